@@ -1,0 +1,1 @@
+//! Shared buffers: memory that crosses a connection without a copy.

@@ -1,0 +1,1 @@
+//! Removal of the files that dead processes leave.

@@ -1,0 +1,1 @@
+//! Named arrays: `.npy` files in shared memory that any process can attach.

@@ -1,0 +1,1 @@
+//! Locks and queues shared between processes.

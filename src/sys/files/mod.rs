@@ -1,0 +1,1 @@
+//! System calls behind named files and their cleanup.

@@ -1,0 +1,1 @@
+//! System calls that tell whether the holder of a lock or queue lives.

@@ -1,0 +1,31 @@
+//! Every system call, behind safe functions.
+
+pub(crate) mod arena;
+pub(crate) mod clock;
+pub(crate) mod files;
+pub(crate) mod fork;
+pub(crate) mod futex;
+pub(crate) mod liveness;
+pub(crate) mod mapping;
+pub(crate) mod segment;
+pub(crate) mod shim;
+pub(crate) mod socket;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use nix::errno::Errno;
+
+/// Repeats a system call that a signal interrupted.
+pub(crate) fn retry<T>(mut call: impl FnMut() -> nix::Result<T>) -> nix::Result<T> {
+    loop {
+        match call() {
+            Err(Errno::EINTR) => {}
+            result => return result,
+        }
+    }
+}
+
+/// Locks past poisoning: a user's panicking callback must not take other connections with it.
+pub(crate) fn lock<T: ?Sized>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

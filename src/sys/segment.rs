@@ -1,0 +1,157 @@
+//! Segments: nameless files in memory, which vanish with their last descriptor and mapping.
+
+use std::ffi::CStr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, SealFlag, fallocate, fcntl, open};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::stat::{Mode, fstat};
+use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
+use nix::sys::statvfs::fstatvfs;
+use nix::unistd::ftruncate;
+
+use super::retry;
+use crate::error::{During, Error, Result};
+
+/// Where shared memory comes from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Backing {
+    /// A sealed memfd, committed page by page as it is touched. Where a sandbox forbids
+    /// `memfd_create`, [`Backing::TmpFile`] takes its place.
+    #[default]
+    Memfd,
+    /// An `O_TMPFILE` in `/dev/shm`, allocated in full up front. It cannot be sealed, so a peer that
+    /// truncates it raises `SIGBUS` here; only a side that chose this backing accepts it.
+    TmpFile,
+}
+
+impl Backing {
+    /// The backing that this process gets when it asks for `self`.
+    pub(crate) fn effective(self) -> Self {
+        match self {
+            Self::Memfd if !memfd(c"shmpipe-probe").is_err_and(is_forbidden) => Self::Memfd,
+            _ => Self::TmpFile,
+        }
+    }
+}
+
+/// A file in memory whose size is known to be safe to map.
+#[derive(Debug)]
+pub(crate) struct Segment {
+    fd: OwnedFd,
+    len: usize,
+}
+
+impl Segment {
+    /// Makes `len` zeroed bytes. `label` shows in `/proc/PID/maps`.
+    pub(crate) fn create(label: &CStr, len: usize, backing: Backing) -> Result<Self> {
+        let size = libc::off_t::try_from(len)
+            .map_err(|_| Error::too_large("the segment", len as u64, libc::off_t::MAX as u64))?;
+        let fd = match backing {
+            Backing::TmpFile => tmpfile(size)?,
+            Backing::Memfd => match memfd(label) {
+                Err(errno) if is_forbidden(errno) => tmpfile(size)?,
+                fd => {
+                    let fd = fd.during("create a memfd")?;
+                    retry(|| ftruncate(&fd, size)).during("size a memfd")?;
+                    let seals = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL;
+                    fcntl(&fd, FcntlArg::F_ADD_SEALS(seals)).during("seal a memfd")?;
+                    fd
+                }
+            },
+        };
+        Ok(Self { fd, len })
+    }
+
+    /// Checks a descriptor from a peer. An unsealed file passes only where `backing` is `TmpFile`.
+    pub(crate) fn adopt(fd: OwnedFd, backing: Backing) -> Result<Self> {
+        let refuse = |why: &str| Err(Error::Protocol(format!("the peer's segment {why}")));
+        // Seals come before the size: a size read first could shrink before the seal is added.
+        let seals = fcntl(&fd, FcntlArg::F_GET_SEALS).map(SealFlag::from_bits_retain);
+        // Only tmpfs: a hole punched in a hugetlbfs file can raise SIGBUS whatever its seals.
+        let in_memory = fstatfs(&fd).is_ok_and(|fs| fs.filesystem_type() == TMPFS_MAGIC);
+        let (Ok(seals), true) = (seals, in_memory) else { return refuse("is not a file in shared memory") };
+        let stat = fstat(&fd).during("inspect a segment")?;
+        if !seals.contains(SealFlag::F_SEAL_SHRINK) {
+            if backing != Backing::TmpFile {
+                return refuse(
+                    "is not sealed against shrinking; to accept it, choose Backing::TmpFile on both sides",
+                );
+            }
+            if (stat.st_blocks as u64).saturating_mul(512) < stat.st_size as u64 {
+                return refuse("is neither sealed nor allocated in full");
+            }
+        }
+        match usize::try_from(stat.st_size) {
+            Ok(len @ 1..) => Ok(Self { fd, len }),
+            _ => refuse("is empty, or too large to map"),
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    /// The same for every descriptor of one segment, and different for any other that is alive.
+    pub(crate) fn identity(&self) -> Result<(u64, u64)> {
+        fstat(&self.fd).map(|stat| (stat.st_dev, stat.st_ino)).during("inspect a segment")
+    }
+}
+
+impl AsFd for Segment {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
+impl From<Segment> for OwnedFd {
+    fn from(segment: Segment) -> Self {
+        segment.fd
+    }
+}
+
+/// An empty memfd that can be sealed.
+pub(crate) fn memfd(label: &CStr) -> nix::Result<OwnedFd> {
+    let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
+    match memfd_create(label, flags | MFdFlags::from_bits_retain(libc::MFD_NOEXEC_SEAL)) {
+        // Kernels before 6.3 do not know MFD_NOEXEC_SEAL.
+        Err(Errno::EINVAL) => memfd_create(label, flags),
+        result => result,
+    }
+}
+
+fn is_forbidden(errno: Errno) -> bool {
+    matches!(errno, Errno::ENOSYS | Errno::EPERM | Errno::EACCES | Errno::EINVAL)
+}
+
+fn tmpfile(size: libc::off_t) -> Result<OwnedFd> {
+    // O_EXCL: nobody can give the file a name later, and so make it outlive its holders.
+    let flags = OFlag::O_TMPFILE | OFlag::O_EXCL | OFlag::O_RDWR | OFlag::O_CLOEXEC;
+    let fd = retry(|| open("/dev/shm", flags, Mode::S_IRUSR | Mode::S_IWUSR))
+        .during("create a file in /dev/shm")?;
+    // Touching an unallocated page of a full tmpfs raises SIGBUS, so allocate them all now.
+    match retry(|| fallocate(&fd, FallocateFlags::empty(), 0, size)) {
+        Err(Errno::ENOSPC) => {
+            let free = fstatvfs(&fd).map_or(0, |fs| fs.blocks_available() * fs.fragment_size());
+            Err(Error::Exhausted(format!(
+                "cannot allocate {} in /dev/shm ({} free); enlarge it (docker run --shm-size) or use the default memfd backing",
+                human_size(size as u64),
+                human_size(free),
+            )))
+        }
+        result => result.during("allocate a file in /dev/shm").map(|()| fd),
+    }
+}
+
+/// A size for an error message, such as `61 MiB`.
+pub(crate) fn human_size(bytes: u64) -> String {
+    let units = [(30, "GiB"), (20, "MiB"), (10, "KiB")];
+    match units.into_iter().find(|(shift, _)| bytes >> shift > 0) {
+        Some((shift, unit)) => {
+            format!("{} {unit}", (bytes as f64 / (1u64 << shift) as f64 * 10.0).round() / 10.0)
+        }
+        None => format!("{bytes} B"),
+    }
+}
