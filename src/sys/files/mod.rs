@@ -1,1 +1,13 @@
 //! System calls behind named files and their cleanup.
+
+mod detach;
+mod dir;
+mod file;
+mod listing;
+mod per_process;
+mod shed;
+
+pub(crate) use detach::Detached;
+pub(crate) use dir::{Access, Dir, EntryKind, Identity, Status, user};
+pub(crate) use file::{Kept, is_locked, lock_alone, lock_shared, reserve, unlock};
+pub(crate) use per_process::PerProcess;

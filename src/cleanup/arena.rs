@@ -1,0 +1,98 @@
+//! Arenas as named files, for holders that keep no descriptor open.
+
+use std::os::fd::OwnedFd;
+
+use nix::errno::Errno;
+use uuid::Uuid;
+
+use super::ledger::{ARENA, hold, record_name};
+use super::sweep::{Tally, visit};
+use super::{Ledger, Place, Workspace};
+use crate::error::{During, Error, Result};
+use crate::sys::files::Access;
+
+/// The name of an arena's file in this user's directory under `/dev/shm`.
+///
+/// The file stays while any open file description of it has an OFD lock on any byte. A description lives
+/// on in a mapping, and in a socket while it is in flight. Those from [`ArenaFile::create`] and
+/// [`ArenaFile::open`] come with a shared lock on the byte at `off_t::MAX - 1`; all others are the caller's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct ArenaFile(Uuid);
+
+impl ArenaFile {
+    /// Makes `len` zeroed bytes, all allocated, and makes sure that the daemon runs.
+    pub(crate) fn create(len: usize) -> Result<(Self, OwnedFd)> {
+        let place = Place::memory();
+        let workspace = Workspace::open(&place)?;
+        let (id, file) = workspace.ledger.create_held(ARENA)?;
+        match place.reserve(&file, len as u64, "use the default strategy, descriptors") {
+            Ok(()) => Ok((Self(id), file.into())),
+            Err(error) => {
+                let _ = workspace.ledger.records.unlink(&record_name(id, ARENA));
+                Err(error)
+            }
+        }
+    }
+
+    /// A new description, for reading and writing. It is `NotFound` if the file has been removed, or
+    /// belongs to another user or another `/dev/shm`.
+    pub(crate) fn open(self) -> Result<OwnedFd> {
+        let (place, name) = (Place::memory(), record_name(self.0, ARENA));
+        let gone = || {
+            let place = place.path().display();
+            Error::NotFound(format!(
+                "the buffer's file is not in {place}: /dev/shm was emptied, or its creator has another /dev/shm or user"
+            ))
+        };
+        let ledger = Ledger::open(&place)?.ok_or_else(gone)?;
+        let file = match ledger.records.open_file(&name, Access::ReadWrite) {
+            Err(Errno::ENOENT) => return Err(gone()),
+            file => file.during("open a buffer's file")?,
+        };
+        let held = hold(&ledger.records, &name, &file).during("lock a buffer's file")?;
+        if held { Ok(file.into()) } else { Err(gone()) }
+    }
+
+    /// Removes the file now if nobody holds it, without waiting for the daemon. Call it after unmapping.
+    pub(crate) fn remove_if_abandoned(self) {
+        if let Ok(Some(ledger)) = Ledger::open(&Place::memory()) {
+            let _ = visit(&ledger.names, &ledger.records, &record_name(self.0, ARENA), &mut Tally::default());
+        }
+    }
+
+    pub(crate) fn to_bytes(self) -> [u8; 16] {
+        self.0.into_bytes()
+    }
+
+    /// Any bytes are safe: they can only name an arena of this user's.
+    pub(crate) fn from_bytes(bytes: [u8; 16]) -> Self {
+        Self(Uuid::from_bytes(bytes))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::fd::AsFd;
+
+    use super::*;
+    use crate::sys::mapping::Mapping;
+
+    #[test]
+    fn a_mapping_alone_keeps_an_arena_and_then_the_daemon_removes_it() {
+        let (arena, descriptor) = ArenaFile::create(1 << 20).unwrap();
+        let mapping = Mapping::new(descriptor.as_fd(), 1 << 20).unwrap();
+        drop(descriptor);
+        arena.remove_if_abandoned();
+        crate::cleanup::sweep().unwrap();
+        drop(ArenaFile::from_bytes(arena.to_bytes()).open().unwrap());
+
+        drop(mapping);
+        let ledger = Ledger::open(&Place::memory()).unwrap().unwrap();
+        let start = std::time::Instant::now();
+        while ledger.records.status(&record_name(arena.0, ARENA)).is_ok() {
+            assert!(start.elapsed().as_secs() < 60, "the daemon did not remove the arena");
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
+        assert!(matches!(arena.open(), Err(Error::NotFound(_))));
+    }
+}
