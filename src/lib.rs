@@ -4,6 +4,8 @@ pub mod buffer;
 pub mod cleanup;
 mod error;
 pub mod named;
+pub mod reactor;
+pub mod ring;
 pub mod sync;
 mod sys;
 

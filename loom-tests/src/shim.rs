@@ -45,6 +45,21 @@ pub mod futex {
     }
 }
 
+/// The models never fork.
+#[derive(Clone, Copy, Debug)]
+pub struct Process;
+
+#[expect(missing_docs, reason = "each method mirrors the shipped one")]
+impl Process {
+    pub fn current() -> Self {
+        Self
+    }
+
+    pub fn is_current(self) -> bool {
+        true
+    }
+}
+
 /// Marks what may live in shared memory.
 ///
 /// # Safety

@@ -2,11 +2,13 @@
 
 pub(crate) mod arena;
 pub(crate) mod clock;
+pub(crate) mod doorbell;
 pub(crate) mod files;
 pub(crate) mod fork;
 pub(crate) mod futex;
 pub(crate) mod liveness;
 pub(crate) mod mapping;
+pub(crate) mod per_process;
 pub(crate) mod segment;
 pub(crate) mod shim;
 pub(crate) mod socket;

@@ -90,6 +90,11 @@ impl Segment {
         }
     }
 
+    /// Writes the first bytes, such as a format mark, without mapping them.
+    pub(crate) fn write_start(&self, bytes: &[u8]) -> Result<()> {
+        retry(|| nix::sys::uio::pwrite(&self.fd, bytes, 0)).map(drop).during("write to a segment")
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.len
     }

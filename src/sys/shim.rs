@@ -9,6 +9,7 @@ use std::ptr;
 use std::sync::Arc;
 pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, Ordering, fence};
 
+pub(crate) use super::fork::Process;
 pub(crate) use super::futex;
 use super::mapping::Mapping;
 use super::segment::Segment;

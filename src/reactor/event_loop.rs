@@ -1,0 +1,289 @@
+//! The reactor's loop: tokens, active handlers, sockets, sweeps and sleep.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+use std::{fmt, io, mem};
+
+use super::handle::{Cause, Handle, Handler, SOCKET_EVENT};
+use super::tokens::{FILLER, SLOTS, TokenReader};
+use super::{Token, Trigger};
+use crate::error::{Error, Result};
+use crate::ring::spin::{self, Spin};
+use crate::sys::clock::coarse_millis;
+use crate::sys::lock;
+use crate::sys::segment::Backing;
+
+/// Fruitless polls that the active handlers share before they go back to tokens.
+const PATIENCE: usize = 256;
+/// Handlers that one tick sweeps, so that an idle reactor costs the same however many it has.
+const SWEEP_SLICE: usize = 256;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tuning {
+    pub(crate) backing: Backing,
+    pub(crate) spin: Duration,
+    /// The time between slow sweeps.
+    pub(crate) tick: Duration,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self { backing: Backing::default(), spin: spin::DEFAULT_LIMIT, tick: Duration::from_millis(100) }
+    }
+}
+
+/// Runs registered functions on the thread that polls it. See the [module](super).
+///
+/// To wait in an event loop of your own, watch its descriptor and use [`Reactor::prepare_to_sleep`].
+pub struct Reactor {
+    work: Work,
+    poll: mio::Poll,
+    events: mio::Events,
+    spin: Spin,
+    asleep: bool,
+    tick_millis: u64,
+    next_tick: u64,
+    sockets_seen_at: u64,
+}
+
+/// All that can be done without a system call.
+struct Work {
+    handle: Arc<Handle>,
+    tokens: TokenReader,
+    /// Handlers with recent work. Polling them saves their peers a token for each message.
+    active: Vec<Active>,
+    batch: Vec<Token>,
+    patience: usize,
+    next_to_sweep: usize,
+}
+
+struct Active {
+    token: Token,
+    handler: Arc<dyn Handler>,
+    fruitless: usize,
+}
+
+struct Function<F>(Mutex<F>);
+
+impl<F: FnMut() + Send> Handler for Function<F> {
+    fn notify(&self, cause: Cause) -> bool {
+        if cause == Cause::Trigger {
+            lock(&self.0)();
+        }
+        false
+    }
+}
+
+impl Reactor {
+    /// Makes a reactor. It starts no thread.
+    pub fn new() -> Result<Self> {
+        Self::with_tuning(Tuning::default())
+    }
+
+    pub(crate) fn with_tuning(tuning: Tuning) -> Result<Self> {
+        let poll = mio::Poll::new().map_err(|cause| Error::os("create an epoll descriptor", cause))?;
+        let handle = Arc::new(Handle::new(&poll, tuning.backing)?);
+        let tick_millis = u64::try_from(tuning.tick.as_millis()).unwrap_or(u64::MAX);
+        let work = Work {
+            tokens: TokenReader::new(handle.entrance.remote.ring.clone()),
+            handle,
+            active: Vec::new(),
+            batch: Vec::new(),
+            patience: if tuning.spin.is_zero() { 0 } else { PATIENCE },
+            next_to_sweep: 0,
+        };
+        Ok(Self {
+            work,
+            poll,
+            events: mio::Events::with_capacity(256),
+            spin: Spin::new(tuning.spin),
+            asleep: false,
+            tick_millis,
+            next_tick: coarse_millis().saturating_add(tick_millis),
+            sockets_seen_at: 0,
+        })
+    }
+
+    pub(crate) fn handle(&self) -> &Arc<Handle> {
+        &self.work.handle
+    }
+
+    /// Adds a function, which runs once for each time that a trigger with its token fires.
+    pub fn register(&mut self, function: impl FnMut() + Send + 'static) -> Result<Token> {
+        self.handle().register(Arc::new(Function(Mutex::new(function))))
+    }
+
+    /// Drops a function; triggers with its token do nothing from now on. False if there was none.
+    pub fn unregister(&mut self, token: Token) -> bool {
+        self.handle().unregister(token)
+    }
+
+    /// A trigger for `token`, to fire here or hand to another process.
+    pub fn trigger(&self, token: Token) -> Result<Trigger> {
+        Trigger::new(self.handle().entrance.clone(), token)
+    }
+
+    /// Runs the functions that were triggered, and returns how many runs there were. If there are
+    /// none it spins briefly and then sleeps, for ever or until `timeout`, after which it returns 0.
+    pub fn poll(&mut self, timeout: Option<Duration>) -> Result<usize> {
+        self.handle().process.check()?;
+        let start = timeout.map(|_| Instant::now());
+        let mut done = 0;
+        if self.asleep {
+            done += self.wait_for_events(Duration::ZERO)?;
+        }
+        done += self.work.step();
+        if done == 0 && timeout != Some(Duration::ZERO) {
+            let work = &mut self.work;
+            let mut step = || {
+                done = work.step();
+                done > 0
+            };
+            if !self.spin.until(&mut step) {
+                while done == 0 {
+                    let left =
+                        timeout.zip(start).map(|(timeout, start)| timeout.saturating_sub(start.elapsed()));
+                    if left == Some(Duration::ZERO) {
+                        return Ok(0);
+                    }
+                    let nap = self.prepare_to_sleep().min(left.unwrap_or(Duration::MAX));
+                    done = self.wait_for_events(nap)? + self.work.step();
+                }
+                self.spin.woke();
+                return Ok(done);
+            }
+        }
+        // A reactor that never sleeps must still hear of new clients and dead peers.
+        if coarse_millis() != self.sockets_seen_at {
+            done += self.wait_for_events(Duration::ZERO)?;
+        }
+        Ok(done)
+    }
+
+    /// Makes triggers show on the reactor's descriptor, and returns how long the caller may wait for it
+    /// to become readable: zero if there is work already. Then call [`Reactor::poll`] with a zero timeout.
+    pub fn prepare_to_sleep(&mut self) -> Duration {
+        const LONGEST: u64 = 3_600_000;
+        if !self.handle().process.is_current() {
+            return Duration::ZERO;
+        }
+        self.work.active.retain(|active| !active.handler.park());
+        self.asleep = true;
+        if self.work.active.is_empty() && self.work.tokens.announce_sleep() && self.handle().set_asleep(true)
+        {
+            // The coarse clock lags by up to a scheduler tick, so a shorter sleep would only repeat.
+            return Duration::from_millis(self.next_tick.saturating_sub(coarse_millis()).clamp(10, LONGEST));
+        }
+        Duration::ZERO
+    }
+
+    fn wait_for_events(&mut self, timeout: Duration) -> Result<usize> {
+        let outcome = self.poll.poll(&mut self.events, Some(timeout));
+        if mem::take(&mut self.asleep) {
+            self.work.tokens.announce_awake();
+            self.handle().set_asleep(false);
+        }
+        match outcome {
+            Err(cause) if cause.kind() != io::ErrorKind::Interrupted => {
+                return Err(Error::os("wait in epoll", cause));
+            }
+            _ => {}
+        }
+        let mut done = 0;
+        for event in &self.events {
+            let cause = if event.token().0 & SOCKET_EVENT == 0 { Cause::Trigger } else { Cause::Socket };
+            done += self.work.notify(Token::from(event.token().0 as u32), cause);
+        }
+        if self.events.iter().count() == self.events.capacity() {
+            // More may be waiting, and an outer edge-triggered loop would not be told again.
+            self.handle().interrupt();
+        }
+        self.sockets_seen_at = coarse_millis();
+        if self.sockets_seen_at >= self.next_tick {
+            self.next_tick = self.sockets_seen_at.saturating_add(self.tick_millis);
+            let damaged = self.work.tokens.repair();
+            self.work.sweep(damaged);
+        }
+        Ok(done)
+    }
+}
+
+impl Work {
+    /// One pass over tokens and active handlers. Returns how many of them had work.
+    #[inline]
+    fn step(&mut self) -> usize {
+        let mut done = 0;
+        let mut lost_tokens = self.tokens.take_overflow();
+        for _ in 0..SLOTS {
+            match self.tokens.pop() {
+                None => break,
+                Some(FILLER) => lost_tokens = true,
+                Some(token) => done += self.notify(token.into(), Cause::Trigger),
+            }
+        }
+        if lost_tokens {
+            self.tokens.repair();
+            self.sweep(true);
+        }
+        self.handle.take_scheduled(&mut self.batch);
+        if !self.batch.is_empty() {
+            done += self.batch.len();
+            self.notify_batch(Cause::Trigger);
+        }
+        done + self.advance_active()
+    }
+
+    #[inline]
+    fn advance_active(&mut self) -> usize {
+        let (crowd, patience) = (self.active.len(), self.patience);
+        let mut done = 0;
+        self.active.retain_mut(|active| {
+            if active.handler.advance() {
+                done += 1;
+                active.fruitless = 0;
+                return true;
+            }
+            active.fruitless += 1;
+            active.fruitless * crowd <= patience || !active.handler.park()
+        });
+        done
+    }
+
+    fn notify(&mut self, token: Token, cause: Cause) -> usize {
+        let Some(handler) = lock(&self.handle.handlers).get(token).cloned() else { return 0 };
+        // A crowd is not searched: a double entry costs one more poll, and leaves when it is parked.
+        if handler.notify(cause) && !self.active.iter().take(PATIENCE).any(|active| active.token == token) {
+            self.active.push(Active { token, handler, fruitless: 0 });
+        }
+        1
+    }
+
+    fn notify_batch(&mut self, cause: Cause) {
+        let mut batch = mem::take(&mut self.batch);
+        for token in batch.drain(..) {
+            self.notify(token, cause);
+        }
+        self.batch = batch;
+    }
+
+    fn sweep(&mut self, everything: bool) {
+        let (next, count) =
+            if everything { (&mut 0, usize::MAX) } else { (&mut self.next_to_sweep, SWEEP_SLICE) };
+        self.batch.extend(lock(&self.handle.handlers).tokens_from(next, count));
+        self.notify_batch(Cause::Sweep);
+    }
+}
+
+impl AsFd for Reactor {
+    /// The reactor's epoll descriptor.
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.poll.registry().as_fd()
+    }
+}
+
+impl fmt::Debug for Reactor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Reactor").field("asleep", &self.asleep).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,81 @@
+//! The wait protocol: check, spin, announce, fence, check again, sleep.
+//!
+//! The waiter writes its announcement, fences, and reads what it waits for. The waker writes what is
+//! waited for, fences, and reads the announcement. One of the two fences comes first, so either the
+//! waiter sees the change and stays awake, or the waker sees the announcement and wakes it.
+
+use std::time::Duration;
+
+use crate::sys::shim::Ordering::{Relaxed, SeqCst};
+use crate::sys::shim::{AtomicU32, fence, futex};
+
+const IDLE: u32 = 0;
+const ASLEEP_ON_FUTEX: u32 = 1;
+
+/// Names a way to wake a reactor, which the waiter has described to the waker beforehand.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Route(u32);
+
+impl Route {
+    pub(crate) fn new(id: u32) -> Self {
+        Self(id | 2)
+    }
+
+    pub(crate) fn id(self) -> u32 {
+        self.0
+    }
+}
+
+/// The word in which one side of a ring says how to wake it.
+///
+/// Every access is Relaxed: the two fences order it, and it guards no other memory.
+#[derive(Default)]
+#[repr(transparent)]
+pub(crate) struct Waiter(AtomicU32);
+
+impl Waiter {
+    /// Sleeps unless `ready`, until a wake-up, a signal or the timeout.
+    pub(crate) fn sleep_unless(&self, ready: impl FnOnce() -> bool, timeout: Option<Duration>) {
+        if self.announce(ASLEEP_ON_FUTEX, ready) {
+            futex::wait(&self.0, ASLEEP_ON_FUTEX, timeout);
+            self.0.store(IDLE, Relaxed);
+        }
+    }
+
+    /// Asks to be woken through `route`. False if `ready` holds already, and no wake-up is owed.
+    pub(crate) fn arm_unless(&self, ready: impl FnOnce() -> bool, route: Route) -> bool {
+        self.announce(route.0, ready)
+    }
+
+    fn announce(&self, how: u32, ready: impl FnOnce() -> bool) -> bool {
+        self.0.swap(how, Relaxed);
+        // SeqCst: pairs with the fence in `wake`.
+        fence(SeqCst);
+        let must_wait = !ready();
+        if !must_wait {
+            self.0.store(IDLE, Relaxed);
+        }
+        must_wait
+    }
+
+    /// Call after a change that the waiter waits for. Wakes a thread; a route is the caller's to wake.
+    #[inline]
+    #[must_use]
+    pub(crate) fn wake(&self) -> Option<Route> {
+        // SeqCst: pairs with the fence in `announce`.
+        fence(SeqCst);
+        if self.0.load(Relaxed) == IDLE { None } else { self.wake_announced() }
+    }
+
+    #[cold]
+    fn wake_announced(&self) -> Option<Route> {
+        match self.0.swap(IDLE, Relaxed) {
+            IDLE => None,
+            ASLEEP_ON_FUTEX => {
+                futex::wake(&self.0, 1);
+                None
+            }
+            id => Some(Route::new(id)),
+        }
+    }
+}
