@@ -8,6 +8,15 @@ pub mod reactor;
 pub mod ring;
 pub mod sync;
 mod sys;
+mod transport;
 
+pub use buffer::{Attachment, Buffer, FrozenBuffer};
 pub use error::{Error, Result};
 pub use sys::segment::Backing;
+pub use sys::socket::Credentials;
+#[cfg(feature = "serde")]
+pub use transport::typed;
+pub use transport::{
+    Address, Connection, Context, ContextBuilder, Listener, Message, Receiver, Sender, ToAddress, Wake,
+    callback,
+};

@@ -1,6 +1,7 @@
 //! A ring's two segments: making them, checking a peer's, and mapping them.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 
 use super::end::End;
 use super::header::{Header, Role};
@@ -15,10 +16,10 @@ use crate::sys::shim::{Bytes, Shared};
 const FORMAT: u64 = u64::from_le_bytes(*b"shmring1");
 
 /// The two descriptors of a ring, from which each side takes its role. See the [module](super).
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Ring {
-    header: Segment,
-    data: Segment,
+    header: Arc<Segment>,
+    data: Arc<Segment>,
 }
 
 impl Ring {
@@ -35,7 +36,7 @@ impl Ring {
         Self::check_capacity(capacity).map_err(Error::InvalidInput)?;
         let header = Segment::create(c"shmpipe-header", page_size(), backing)?;
         header.write_start(&FORMAT.to_ne_bytes())?;
-        Ok(Self { header, data: Segment::create(c"shmpipe-data", capacity, backing)? })
+        Ok(Self { header: header.into(), data: Segment::create(c"shmpipe-data", capacity, backing)?.into() })
     }
 
     /// Attaches to a ring by the descriptors from [`Ring::to_fds`], after checking them.
@@ -45,7 +46,10 @@ impl Ring {
 
     /// As [`Ring::from_fds`]. [`Backing::TmpFile`] also lets in segments that are not sealed.
     pub fn from_fds_with_backing([header, data]: [OwnedFd; 2], backing: Backing) -> Result<Self> {
-        let ring = Self { header: Segment::adopt(header, backing)?, data: Segment::adopt(data, backing)? };
+        let ring = Self {
+            header: Segment::adopt(header, backing)?.into(),
+            data: Segment::adopt(data, backing)?.into(),
+        };
         Self::check_capacity(ring.capacity()).map_err(Error::Protocol)?;
         Ok(ring)
     }

@@ -97,6 +97,11 @@ pub(crate) fn peek(socket: BorrowedFd<'_>, into: &mut [u8]) -> Result<usize> {
     read_result(retry(|| socket::recv(socket.as_raw_fd(), into, MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_PEEK)))
 }
 
+/// Takes the next bytes. The kernel closes any descriptors that came with them.
+pub(crate) fn discard(socket: BorrowedFd<'_>, into: &mut [u8]) {
+    let _ = retry(|| socket::recv(socket.as_raw_fd(), into, MsgFlags::MSG_DONTWAIT));
+}
+
 /// Takes the next bytes, with the descriptors that came with them. Zero bytes is the end of file.
 pub(crate) fn receive(socket: BorrowedFd<'_>, into: &mut [u8]) -> Result<(usize, Vec<OwnedFd>)> {
     receive_with_flags(socket, into, 0)

@@ -1,0 +1,153 @@
+//! Accepting connections.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
+use std::{fmt, iter};
+
+use super::blocking::Patience;
+use super::context::Member;
+use super::lobby::Lobby;
+use super::socket_file::Bound;
+use super::{Address, Connection, Context, ToAddress};
+use crate::error::{Error, Result};
+use crate::sys::fork::Process;
+use crate::sys::watchlist::Watchlist;
+use crate::sys::{lock, socket};
+
+/// Accepts connections at an [`Address`]. Dropping it frees the address; its connections go on.
+///
+/// A client that stalls, sends junk or belongs to another user is turned away, and never fails an
+/// `accept`: see [`Listener::take_error`].
+///
+/// ```
+/// use shmpipe::{Connection, Listener};
+///
+/// let listener = Listener::bind_unique()?;
+/// let _client = Connection::connect(listener.address())?;
+/// let server = listener.accept()?;
+/// assert_eq!(server.peer_credentials().pid, Some(std::process::id()));
+/// # Ok::<(), shmpipe::Error>(())
+/// ```
+pub struct Listener(Arc<Inner>);
+
+struct Inner {
+    context: Context,
+    address: Address,
+    process: Process,
+    watchlist: Watchlist,
+    /// `None` once closed.
+    lobby: Mutex<Option<Lobby>>,
+}
+
+impl Listener {
+    /// Listens at `address`. A socket file that a dead listener left is taken over.
+    pub fn bind(address: impl ToAddress) -> Result<Self> {
+        Context::global().listen(address)
+    }
+
+    /// Listens at a new abstract name; [`Listener::address`] tells which.
+    pub fn bind_unique() -> Result<Self> {
+        Self::bind(Address::unique())
+    }
+
+    pub(super) fn bind_in(context: &Context, address: Address) -> Result<Self> {
+        let watchlist = Watchlist::new()?;
+        let lobby = Mutex::new(Some(Lobby::new(Bound::new(&address)?, &watchlist)?));
+        let inner = Arc::new(Inner {
+            context: context.clone(),
+            address,
+            process: Process::current(),
+            watchlist,
+            lobby,
+        });
+        context.enrol(Arc::downgrade(&inner) as Weak<dyn Member>)?;
+        Ok(Self(inner))
+    }
+
+    /// Where clients find this listener.
+    pub fn address(&self) -> Address {
+        self.0.address.clone()
+    }
+
+    /// Waits for the next client. After [`Error::Exhausted`] it can be called again, and does not spin.
+    pub fn accept(&self) -> Result<Connection> {
+        self.accept_within(Patience::forever())
+    }
+
+    /// As [`accept`](Self::accept), giving up after `timeout`.
+    pub fn accept_timeout(&self, timeout: Duration) -> Result<Connection> {
+        self.accept_within(Patience::of(timeout))
+    }
+
+    /// As [`accept`](Self::accept), failing with [`Error::WouldBlock`] if no client is ready.
+    pub fn try_accept(&self) -> Result<Connection> {
+        self.0.process.check()?;
+        lock(&self.0.lobby).as_mut().ok_or(Error::Closed)?.admit(&self.0.context, &self.0.watchlist)
+    }
+
+    /// Accepts for ever, or until the listener is closed.
+    pub fn incoming(&self) -> impl Iterator<Item = Result<Connection>> {
+        iter::from_fn(|| Some(self.accept()).filter(|accepted| !matches!(accepted, Err(Error::Closed))))
+    }
+
+    /// Why a client was last turned away, if one was since the last call. Each is also a `tracing` warning.
+    pub fn take_error(&self) -> Option<Error> {
+        self.0.process.check().ok()?;
+        lock(&self.0.lobby).as_mut()?.last_refusal.take()
+    }
+
+    /// Frees the address now. An `accept` on any thread then fails with [`Error::Closed`].
+    pub fn close(&self) {
+        self.0.close();
+    }
+
+    pub(crate) fn context(&self) -> &Context {
+        &self.0.context
+    }
+
+    fn accept_within(&self, mut patience: Patience) -> Result<Connection> {
+        let settings = self.context().settings();
+        let longest_nap = Duration::from_secs(3600);
+        let nap =
+            if settings.interrupt.is_some() { settings.check_interval.min(longest_nap) } else { longest_nap };
+        loop {
+            match self.try_accept() {
+                Err(Error::WouldBlock) => socket::wait_readable(self, patience.nap(nap)?),
+                result => return result,
+            }
+            settings.check_interrupt()?;
+        }
+    }
+}
+
+impl Member for Inner {
+    fn close(&self) {
+        if self.process.is_current()
+            && let Some(lobby) = lock(&self.lobby).take()
+        {
+            lobby.dismiss();
+            self.watchlist.set_alarm(Some(Duration::ZERO));
+        }
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl AsFd for Listener {
+    /// A descriptor for poll or epoll. After [`Listener::try_accept`] has failed with `WouldBlock`, it
+    /// becomes readable when another try is due.
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.watchlist.as_fd()
+    }
+}
+
+impl fmt::Debug for Listener {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Listener").field(&self.0.address).finish()
+    }
+}

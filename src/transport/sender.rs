@@ -1,0 +1,302 @@
+//! The sending half of a connection.
+
+use std::fmt;
+use std::io::IoSlice;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::attachments::Outgoing;
+use super::blocking::{Patience, wait_for_hello, wait_for_news};
+use super::frames::{HEADER, Progress, Writer, commit_message};
+use super::link::{Link, Outbox, Verdict};
+use crate::buffer::Attachment;
+use crate::error::{Error, Result};
+use crate::ring::Reservation;
+use crate::ring::header::Role;
+use crate::ring::spin::Spin;
+use crate::sys::fork::Process;
+
+/// A batch publishes this often, so that the peer reads one part while the next is written.
+const BATCH_BYTES: u64 = 4096;
+
+/// The sending half of a [`Connection`](super::Connection). Dropping it closes this direction: the peer
+/// gets all that was sent, and then [`Error::Closed`].
+///
+/// A send is done when the message is in the peer's ring, from where it arrives even if this process
+/// dies. Sends fail with [`Error::Closed`] or [`Error::PeerDied`] once the peer is known to be gone.
+pub struct Sender {
+    pub(crate) link: Arc<Link>,
+    /// `None` until the listener's hello arrives.
+    writer: Option<Writer>,
+    /// False while there is a reason to refuse, so that each call looks again.
+    open: bool,
+    attachments: Outgoing,
+    spin: Spin,
+    /// The process in which a drop closes this direction.
+    pub(super) closer: Option<Process>,
+}
+
+impl Sender {
+    pub(super) fn new(link: Arc<Link>) -> Self {
+        let (spin, attachments) = (Spin::new(link.settings().spin), Outgoing::new(&link));
+        let mut sender = Self { link, writer: None, open: false, attachments, spin, closer: None };
+        sender.take_outbox();
+        sender
+    }
+
+    /// Sends a message of any size up to the limit, waiting while the peer's ring is full.
+    #[inline]
+    pub fn send(&mut self, message: &[u8]) -> Result<()> {
+        self.send_parts(&[message], &[], Patience::forever())
+    }
+
+    /// As [`send`](Self::send), giving up after `timeout`. The peer then gets no part of the message.
+    pub fn send_timeout(&mut self, message: &[u8], timeout: Duration) -> Result<()> {
+        self.send_parts(&[message], &[], Patience::of(timeout))
+    }
+
+    /// Sends a message if the peer's ring has room for all of it now, and otherwise fails with
+    /// [`Error::WouldBlock`]. One that could never fit at once is [`Error::TooLarge`].
+    #[inline]
+    pub fn try_send(&mut self, message: &[u8]) -> Result<()> {
+        let mut reservation = self.try_reserve(message.len())?;
+        reservation.write_at(0, message)?;
+        reservation.commit();
+        Ok(())
+    }
+
+    /// Sends `parts` as one message.
+    pub fn send_vectored(&mut self, parts: &[IoSlice<'_>]) -> Result<()> {
+        self.send_parts(parts, &[], Patience::forever())
+    }
+
+    /// Sends many messages, for less than each would cost alone. If one is over the limit none is
+    /// sent; after any other error, some of the first may have been.
+    pub fn send_batch(&mut self, messages: &[impl AsRef<[u8]>]) -> Result<()> {
+        let longest = messages.iter().map(|message| message.as_ref().len()).max().unwrap_or(0);
+        let (mut rest, mut progress) = (messages, Progress::default());
+        self.block(Patience::forever(), |sender| {
+            sender.attempt(|writer| {
+                writer.check_size(longest)?;
+                let (mut published, mut outcome) = (writer.end.cursor(), Ok(()));
+                while let Some((message, later)) = rest.split_first() {
+                    outcome = writer.write(&[message.as_ref()], &mut progress);
+                    if outcome.is_err() {
+                        break;
+                    }
+                    (rest, progress) = (later, Progress::default());
+                    if writer.end.cursor().wrapping_sub(published) >= BATCH_BYTES {
+                        writer.end.publish();
+                        published = writer.end.cursor();
+                    }
+                }
+                writer.end.publish();
+                outcome
+            })
+        })?;
+        self.link.check_if_due();
+        Ok(())
+    }
+
+    /// Sends a message with shared buffers or descriptors, which the peer gets from
+    /// [`Receiver::take_attachments`](super::Receiver::take_attachments).
+    pub fn send_with(&mut self, message: &[u8], attachments: &[Attachment]) -> Result<()> {
+        self.send_parts(&[message], attachments, Patience::forever())
+    }
+
+    /// As [`send_with`](Self::send_with), giving up after `timeout`.
+    pub fn send_with_timeout(
+        &mut self,
+        message: &[u8],
+        attachments: &[Attachment],
+        timeout: Duration,
+    ) -> Result<()> {
+        self.send_parts(&[message], attachments, Patience::of(timeout))
+    }
+
+    /// Reserves a message of `len` bytes in the peer's ring, to fill in place, waiting for room. It
+    /// must fit the ring, less 8 bytes.
+    #[inline]
+    pub fn reserve(&mut self, len: usize) -> Result<Reservation<'_>> {
+        self.reserve_within(len, Patience::forever())
+    }
+
+    /// As [`reserve`](Self::reserve), giving up after `timeout`.
+    pub fn reserve_timeout(&mut self, len: usize, timeout: Duration) -> Result<Reservation<'_>> {
+        self.reserve_within(len, Patience::of(timeout))
+    }
+
+    /// As [`reserve`](Self::reserve), failing with [`Error::WouldBlock`] if there is no room now.
+    #[inline]
+    pub fn try_reserve(&mut self, len: usize) -> Result<Reservation<'_>> {
+        self.link.check_if_due();
+        self.attempt(|writer| writer.make_room(len))?;
+        self.reservation(len)
+    }
+
+    #[inline]
+    fn reserve_within(&mut self, len: usize, patience: Patience) -> Result<Reservation<'_>> {
+        self.link.check_if_due();
+        self.block(patience, |sender| sender.attempt(|writer| writer.make_room(len)))?;
+        self.reservation(len)
+    }
+
+    #[inline]
+    fn reservation(&mut self, len: usize) -> Result<Reservation<'_>> {
+        let writer = self.writer.as_mut().ok_or(Error::WouldBlock)?;
+        Ok(Reservation::new(&mut writer.end, HEADER, len, commit_message))
+    }
+
+    #[inline]
+    fn send_parts<P: Deref<Target = [u8]>>(
+        &mut self,
+        parts: &[P],
+        attachments: &[Attachment],
+        patience: Patience,
+    ) -> Result<()> {
+        let mut progress = Progress::default();
+        self.block(patience, |sender| sender.poll_send(parts, attachments, &mut progress))
+    }
+
+    /// Sends as much of a message as fits. After `WouldBlock`, call it again with the same arguments, or
+    /// drop `progress` to abort the message.
+    #[inline]
+    pub(crate) fn poll_send<P: Deref<Target = [u8]>>(
+        &mut self,
+        parts: &[P],
+        attachments: &[Attachment],
+        progress: &mut Progress,
+    ) -> Result<()> {
+        if !attachments.is_empty() && !progress.is_opened() {
+            self.attach(super::frames::total_len(parts), attachments, progress)?;
+        }
+        self.attempt(|writer| writer.write(parts, progress).map(|()| writer.end.publish()))?;
+        // After the message is on its way, so that reading the clock adds nothing to its latency.
+        self.link.check_if_due();
+        Ok(())
+    }
+
+    fn attach(&mut self, len: usize, attachments: &[Attachment], progress: &mut Progress) -> Result<()> {
+        self.attempt(|writer| writer.check_size(len))?;
+        let writer = self.writer.as_mut().ok_or(Error::WouldBlock)?;
+        match self.attachments.write(&self.link, writer, attachments, progress) {
+            // The socket is gone; the link knows whether by a close or a death.
+            Err(Error::Closed) => self.attend().and(Err(Error::Closed)),
+            result => result.map_err(|error| self.noted(error)),
+        }
+    }
+
+    /// Writes some bytes of a stream, or fails with `WouldBlock`.
+    pub(crate) fn poll_write<P: Deref<Target = [u8]>>(&mut self, parts: &[P]) -> Result<usize> {
+        let written = self.attempt(|writer| writer.write_some(parts))?;
+        self.link.check_if_due();
+        Ok(written)
+    }
+
+    /// Changes whenever any part of a message is sent.
+    pub(crate) fn position(&self) -> u64 {
+        self.writer.as_ref().map_or(0, |writer| writer.end.cursor())
+    }
+
+    /// After `WouldBlock`: asks for the link's reactor to be woken. False if it is worth trying again now.
+    pub(crate) fn arm(&self) -> bool {
+        self.writer.as_ref().is_none_or(|writer| writer.end.arm(self.link.route()))
+    }
+
+    #[inline]
+    pub(super) fn block<T>(
+        &mut self,
+        mut patience: Patience,
+        mut poll: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        loop {
+            match poll(self) {
+                Err(Error::WouldBlock) => {}
+                result => return result,
+            }
+            let Some(writer) = &mut self.writer else {
+                wait_for_hello(&self.link, &mut patience)?;
+                continue;
+            };
+            if let Err(error) = wait_for_news(&self.link, &writer.end, &mut self.spin, &mut patience) {
+                // Frees the peer's part of the message now if there is room, or else with the next send.
+                if !self.link.has_lost(&writer.end) {
+                    let _ = writer.abort_unfinished();
+                }
+                return Err(error);
+            }
+        }
+    }
+
+    /// Runs one step on the ring, if the connection is fit for it.
+    #[inline]
+    fn attempt<T>(&mut self, step: impl FnOnce(&mut Writer) -> Result<T>) -> Result<T> {
+        if !(self.open && self.writer.as_ref().is_some_and(|writer| writer.end.is_calm())) {
+            self.attend()?;
+        }
+        let Some(writer) = &mut self.writer else { return Err(Error::WouldBlock) };
+        step(writer).map_err(|error| self.noted(error))
+    }
+
+    #[inline]
+    fn noted(&mut self, error: Error) -> Error {
+        if !matches!(error, Error::Protocol(_)) {
+            return error;
+        }
+        self.open = false;
+        self.link.fail(error)
+    }
+
+    fn take_outbox(&mut self) {
+        if let Some(Outbox { end, max_message_size }) = self.link.take_outbox() {
+            self.writer = Some(Writer::new(end.with_router(self.link.clone()), max_message_size));
+        }
+    }
+
+    /// Catches up with all that is not bytes: a fork, a hand-over, the hello, a close, a death.
+    #[cold]
+    fn attend(&mut self) -> Result<()> {
+        self.open = false;
+        self.link.check_process()?;
+        if self.writer.is_none() {
+            self.link.check();
+            self.take_outbox();
+        }
+        if let Some(writer) = &mut self.writer {
+            if self.link.take_over(&mut writer.end)? {
+                writer.restart();
+            }
+            writer.end.answer();
+            self.link.check();
+        }
+        match (self.link.verdict(Role::Producer), &self.writer) {
+            (Verdict::Shut, _) => Err(Error::Closed),
+            (Verdict::Over(Error::PeerDied) | Verdict::Open, Some(writer))
+                if writer.end.peer_has_closed() =>
+            {
+                Err(Error::Closed)
+            }
+            (Verdict::Over(failure), _) => Err(failure),
+            (Verdict::Open, _) => {
+                self.open = true;
+                Ok(())
+            }
+        }
+    }
+}
+
+impl Drop for Sender {
+    fn drop(&mut self) {
+        match self.closer {
+            Some(process) if process.is_current() => self.link.shut(Role::Producer),
+            _ => self.link.release(Role::Producer),
+        }
+    }
+}
+
+impl fmt::Debug for Sender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sender").field("peer", &self.link.credentials()).finish_non_exhaustive()
+    }
+}
