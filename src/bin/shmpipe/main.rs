@@ -1,0 +1,40 @@
+//! The `shmpipe` command.
+
+mod bench;
+mod netcat;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+/// Messages between processes on one Linux machine, over shared memory.
+#[derive(Parser)]
+#[command(name = "shmpipe", version)]
+enum Command {
+    /// Time round trips between two processes, beside the machine's floor and its sockets
+    Bench(bench::Bench),
+    /// Accept one client, and join it to standard input and output
+    Listen(netcat::Endpoint),
+    /// Connect to a listener, and join it to standard input and output
+    Connect(netcat::Endpoint),
+    #[command(hide = true)]
+    BenchPeer(bench::Peer),
+}
+
+fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Bench(bench) => bench.run(),
+        Command::Listen(endpoint) => endpoint.listen(),
+        Command::Connect(endpoint) => endpoint.connect(),
+        Command::BenchPeer(peer) => peer.run(),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("shmpipe: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
