@@ -1,0 +1,1 @@
+"""Runs the drivers in interleaved rounds, and reports on their figures."""
