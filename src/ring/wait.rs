@@ -67,6 +67,17 @@ impl Waiter {
         if self.0.load(Relaxed) == IDLE { None } else { self.wake_announced() }
     }
 
+    /// As [`Waiter::wake`], for a caller that cannot follow a route: it leaves one announced.
+    pub(crate) fn wake_thread(&self) {
+        // SeqCst: pairs with the fence in `announce`.
+        fence(SeqCst);
+        if self.0.load(Relaxed) == ASLEEP_ON_FUTEX
+            && self.0.compare_exchange(ASLEEP_ON_FUTEX, IDLE, Relaxed, Relaxed).is_ok()
+        {
+            futex::wake(&self.0, 1);
+        }
+    }
+
     #[cold]
     fn wake_announced(&self) -> Option<Route> {
         match self.0.swap(IDLE, Relaxed) {
