@@ -1,0 +1,111 @@
+//! A lock between processes.
+
+use std::time::Duration;
+
+use super::board::{Kind, Place, on_a_board};
+use super::deadline::Deadline;
+use super::protocol::mutex::Taken;
+use crate::error::{Error, Result};
+
+/// A lock between threads and processes, which passes to the next taker when its holder's process dies.
+///
+/// Clones are handles on one lock. See [`Handover`](super::Handover) for how another process gets it.
+///
+/// ```
+/// let lock = shmpipe::sync::Lock::new()?;
+/// let guard = lock.lock()?;
+/// if guard.holder_died() {
+///     // What the lock protects may be half changed: check or repair it here.
+/// }
+/// assert!(lock.try_lock().is_err());
+/// # Ok::<(), shmpipe::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Lock {
+    pub(super) place: Place,
+    /// It came as a descriptor, and so may come again after this handle has gone.
+    received: bool,
+}
+
+on_a_board!(Lock, Lock::received, is_locked);
+
+impl Lock {
+    /// Makes a lock that nobody holds.
+    pub fn new() -> Result<Self> {
+        Self::of_kind(Kind::Lock)
+    }
+
+    pub(super) fn of_kind(kind: Kind) -> Result<Self> {
+        Ok(Self { place: Place::new(kind)?, received: false })
+    }
+
+    pub(super) fn received(place: Place) -> Self {
+        Self { place, received: true }
+    }
+
+    /// Waits for the lock. A thread that already holds it waits for ever.
+    #[inline]
+    pub fn lock(&self) -> Result<LockGuard<'_>> {
+        self.lock_timeout(Duration::MAX)
+    }
+
+    /// Takes the lock if it is free or its holder is dead, and otherwise fails with [`Error::WouldBlock`].
+    #[inline]
+    pub fn try_lock(&self) -> Result<LockGuard<'_>> {
+        super::at_once(self.lock_timeout(Duration::ZERO))
+    }
+
+    /// Waits for the lock, or fails with [`Error::TimedOut`].
+    #[inline]
+    pub fn lock_timeout(&self, timeout: Duration) -> Result<LockGuard<'_>> {
+        match self.place.cell().mutex.acquire(&self.place.me()?, &mut Deadline::for_lock(timeout)) {
+            Some(taken) => Ok(LockGuard { lock: self, holder_died: taken == Taken::FromTheDead }),
+            None => Err(Error::TimedOut),
+        }
+    }
+
+    /// Frees the lock, whichever thread or process holds it, and says whether one did. It is for a lock
+    /// whose guard was given to [`std::mem::forget`].
+    #[inline]
+    pub fn force_unlock(&self) -> bool {
+        self.place.cell().mutex.release()
+    }
+
+    /// Whether a living process holds the lock at this moment.
+    pub fn is_locked(&self) -> bool {
+        let holder = self.place.cell().mutex.holder();
+        holder != 0 && self.place.is_alive(holder)
+    }
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        if self.received {
+            self.place.keep_while_held();
+        }
+    }
+}
+
+/// Holds a [`Lock`] until it is dropped. A forked child's copy holds nothing.
+#[derive(Debug)]
+#[must_use = "the lock is released when the guard is dropped"]
+pub struct LockGuard<'a> {
+    pub(super) lock: &'a Lock,
+    holder_died: bool,
+}
+
+impl LockGuard<'_> {
+    /// Whether the previous holder's process ended without releasing the lock.
+    pub fn holder_died(&self) -> bool {
+        self.holder_died
+    }
+}
+
+impl Drop for LockGuard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.lock.place.is_held_here() {
+            self.lock.force_unlock();
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! A lock that outlives its holder.
+//!
+//! One word holds the holder's number and a flag for sleepers, so the step that takes the lock also says
+//! who took it. A waiter asks whether that holder lives before each sleep, and replaces a dead one.
+
+use std::time::Duration;
+
+use super::{Member, Patience};
+use crate::sys::shim::Ordering::{Acquire, Relaxed, Release};
+use crate::sys::shim::{AtomicU32, futex};
+
+const FREE: u32 = 0;
+const SLEEPERS: u32 = 1;
+/// How soon a sleeper notices that the holder died.
+const LIVENESS_CHECK: Duration = Duration::from_millis(20);
+
+/// How a lock came to its new holder.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Taken {
+    Released,
+    FromTheDead,
+}
+
+#[derive(Default)]
+#[repr(transparent)]
+pub(crate) struct Mutex(AtomicU32);
+
+impl Mutex {
+    /// `None` if the time ran out.
+    #[inline]
+    pub(crate) fn acquire(&self, me: &impl Member, patience: &mut impl Patience) -> Option<Taken> {
+        if self.replace(FREE, me.number() << 1) { Some(Taken::Released) } else { self.contend(me, patience) }
+    }
+
+    #[cold]
+    fn contend(&self, me: &impl Member, patience: &mut impl Patience) -> Option<Taken> {
+        let mine = me.number() << 1;
+        if patience.spin(|| self.0.load(Relaxed) == FREE && self.replace(FREE, mine)) {
+            return Some(Taken::Released);
+        }
+        // A release clears the flag and wakes one sleeper, which then answers for the others: whether it
+        // takes the lock or gives up, it leaves the flag set.
+        let mut slept = false;
+        loop {
+            let seen = self.0.load(Relaxed);
+            let holder = seen >> 1;
+            if holder == 0 || !me.is_alive(holder) {
+                if self.replace(seen, mine | SLEEPERS) {
+                    return Some(if holder == 0 { Taken::Released } else { Taken::FromTheDead });
+                }
+                continue;
+            }
+            let nap = patience.nap(LIVENESS_CHECK);
+            if (nap.is_some() || slept) && !self.replace(seen, seen | SLEEPERS) {
+                continue;
+            }
+            futex::wait(&self.0, seen | SLEEPERS, Some(nap?));
+            slept = true;
+        }
+    }
+
+    #[inline]
+    fn replace(&self, old: u32, new: u32) -> bool {
+        // Acquire: pairs with the swap in `release`. The kernel has ordered the writes of a dead holder.
+        self.0.compare_exchange(old, new, Acquire, Relaxed).is_ok()
+    }
+
+    /// Frees the lock, whoever holds it. False if it was free.
+    #[inline]
+    pub(crate) fn release(&self) -> bool {
+        // Release: pairs with `replace`.
+        let held = self.0.swap(FREE, Release);
+        if held & SLEEPERS != 0 {
+            futex::wake(&self.0, 1);
+        }
+        held != FREE
+    }
+
+    /// The holder's number, or zero.
+    #[inline]
+    pub(crate) fn holder(&self) -> u32 {
+        self.0.load(Relaxed) >> 1
+    }
+}

@@ -1,0 +1,37 @@
+//! A counting semaphore.
+
+use super::Patience;
+use super::signal::Signal;
+use crate::sys::shim::AtomicU32;
+use crate::sys::shim::Ordering::{Acquire, Relaxed, Release};
+
+#[derive(Default)]
+#[repr(C)]
+pub(crate) struct Permits {
+    free: AtomicU32,
+    released: Signal,
+}
+
+impl Permits {
+    pub(crate) fn available(&self) -> u32 {
+        self.free.load(Relaxed)
+    }
+
+    /// Takes one. False on a timeout.
+    #[inline]
+    pub(crate) fn acquire(&self, patience: &mut impl Patience) -> bool {
+        // Acquire: pairs with `release`.
+        let take = |_: &mut _| self.free.fetch_update(Acquire, Relaxed, |free| free.checked_sub(1)).ok();
+        self.released.compete(patience, || self.available() > 0, take).is_some()
+    }
+
+    /// Adds `count`, unless that would make more than `limit`.
+    #[inline]
+    pub(crate) fn release(&self, count: u32, limit: u32) -> bool {
+        let add = |free: u32| free.checked_add(count).filter(|&free| free <= limit);
+        // Release: pairs with `acquire`.
+        let added = self.free.fetch_update(Release, Relaxed, add).is_ok();
+        self.released.wake_one();
+        added
+    }
+}

@@ -1,0 +1,135 @@
+//! Items, and their form in the stream: a header, the parcel of attachments, then the bytes.
+
+use super::stream::Stream;
+use crate::buffer::{Attachment, Depot};
+use crate::error::{Error, Result};
+use crate::sync::protocol::ledger::{Reader, Writer};
+use crate::sys::segment::human_size;
+
+/// An item with all that came with it. Use one again and again, and its memory is too.
+///
+/// See [`Queue::get_with`](super::Queue::get_with) for an example.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Item {
+    /// What was put.
+    pub bytes: Vec<u8>,
+    /// See [`PutOptions::attachments`](super::PutOptions::attachments).
+    pub attachments: Vec<Attachment>,
+    /// See [`PutOptions::tag`](super::PutOptions::tag).
+    pub tag: u64,
+}
+
+struct Header {
+    len: u64,
+    tag: u64,
+    parcel_len: u32,
+    /// Derived from the serial number, so that neither zeros nor an older item pass for this one.
+    check: u32,
+}
+
+impl Header {
+    const LEN: usize = 24;
+
+    fn check(serial: u64) -> u32 {
+        serial as u32 | 1 << 31
+    }
+
+    fn item_len(&self) -> u64 {
+        self.len.saturating_add(Self::LEN as u64 + u64::from(self.parcel_len))
+    }
+
+    #[inline]
+    fn encode(&self) -> [[u8; 8]; 3] {
+        [self.len, self.tag, u64::from(self.check) << 32 | u64::from(self.parcel_len)].map(u64::to_ne_bytes)
+    }
+
+    #[inline]
+    fn decode(bytes: &[u8]) -> Self {
+        let [len, tag, rest] = [0, 1, 2].map(|word| u64::from_ne_bytes(bytes.as_chunks().0[word]));
+        Self { len, tag, parcel_len: rest as u32, check: (rest >> 32) as u32 }
+    }
+}
+
+/// An item on its way in.
+pub(super) struct Outgoing<'a> {
+    pub(super) stream: Stream<'a>,
+    pub(super) parcel: &'a [u8],
+    pub(super) bytes: &'a [u8],
+    pub(super) tag: u64,
+}
+
+impl Writer for Outgoing<'_> {
+    #[inline]
+    fn write(&mut self, serial: u64, mut position: u64) -> Result<u64> {
+        let parcel_len = u32::try_from(self.parcel.len()).map_err(|_| {
+            Error::too_large("the list of attachments", self.parcel.len() as u64, u32::MAX.into())
+        })?;
+        let header =
+            Header { len: self.bytes.len() as u64, tag: self.tag, parcel_len, check: Header::check(serial) };
+        let end = self.stream.end_of(position, header.item_len()).ok_or_else(|| {
+            Error::Exhausted(format!(
+                "no room for {} more in a queue that can store {}; its file is limited by RLIMIT_FSIZE, or by memfd_create being forbidden",
+                human_size(header.item_len()),
+                human_size(self.stream.capacity()),
+            ))
+        })?;
+        for part in [header.encode().as_flattened(), self.parcel, self.bytes] {
+            self.stream.write(&mut position, part)?;
+        }
+        Ok(end)
+    }
+
+    fn abandon(&mut self, start: u64) {
+        self.stream.abandon(start);
+    }
+}
+
+/// An item on its way out.
+pub(super) struct Incoming<'a> {
+    pub(super) stream: Stream<'a>,
+    pub(super) depot: &'a Depot,
+    pub(super) max_len: u64,
+    pub(super) parcel: Vec<u8>,
+    pub(super) item: &'a mut Item,
+}
+
+impl Reader for Incoming<'_> {
+    #[inline]
+    fn read(&mut self, serial: u64, mut position: u64) -> Result<(u64, u64)> {
+        let damaged = || Error::Protocol("the queue's memory was overwritten".into());
+        let (stream, bytes, start) = (self.stream, &mut self.item.bytes, position);
+        stream.end_of(start, Header::LEN as u64).ok_or_else(damaged)?;
+        stream.read(&mut position, Header::LEN, bytes)?;
+        let header = Header::decode(bytes);
+        bytes.clear();
+        let end = stream.end_of(start, header.item_len()).ok_or_else(damaged)?;
+        if header.check != Header::check(serial) || !stream.could_hold(header.item_len())? {
+            return Err(damaged());
+        }
+        if header.len > self.max_len {
+            return Err(Error::too_large("the next item", header.len, self.max_len));
+        }
+        for (into, len) in [(&mut self.parcel, header.parcel_len as usize), (bytes, header.len as usize)] {
+            into.try_reserve_exact(len).map_err(|_| {
+                Error::Exhausted(format!("no memory for an item of {}", human_size(len as u64)))
+            })?;
+            stream.read(&mut position, len, into)?;
+        }
+        self.item.tag = header.tag;
+        Ok((end, header.tag))
+    }
+
+    #[inline]
+    fn accept(&mut self) -> Result<()> {
+        if !self.parcel.is_empty() {
+            self.item.attachments = self.depot.import(&self.parcel)?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn passed(&mut self, end: u64) {
+        self.stream.release(end);
+    }
+}

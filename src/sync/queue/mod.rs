@@ -1,0 +1,310 @@
+//! A queue of byte strings for many producers and many consumers.
+
+mod item;
+mod options;
+mod stream;
+
+use std::fmt;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub use self::item::Item;
+use self::item::{Incoming, Outgoing};
+pub use self::options::{GetOptions, PutOptions};
+use self::stream::{Storage, Stream};
+use super::Watch;
+use super::deadline::Deadline;
+use super::protocol::blocks::Blocks;
+use super::protocol::ledger::Ledger;
+use super::roll::{self, Me, Preamble, Roll};
+use crate::buffer::{Depot, Parcel};
+use crate::error::{Error, Result};
+use crate::sys::segment::{Backing, Segment};
+use crate::sys::shim::Ordering::Relaxed;
+use crate::sys::shim::{AtomicU64, Shareable, Shared};
+
+const MAGIC: [u8; 8] = *b"shmpQUEU";
+/// How long a `try_` call waits for others who are in the middle of a put or get.
+const TURN_LIMIT: Duration = Duration::from_secs(1);
+
+pub(super) type Books = Ledger<{ Queue::TAKERS as usize }>;
+
+#[repr(C)]
+struct Layout {
+    preamble: Preamble,
+    /// Zero for no limit. Relaxed: it is written before the queue is handed to anyone.
+    capacity: AtomicU64,
+    blocks: Blocks<{ stream::SLOTS }>,
+    books: Books,
+}
+
+// SAFETY: `repr(C)`, and atomic integers and padding all the way down.
+unsafe impl Shareable for Layout {}
+const _: () = assert!(size_of::<Layout>() <= stream::HEADER_BYTES);
+
+/// A first-in, first-out queue of byte strings, for any number of producers and consumers in any processes.
+///
+/// An item can have any size, and outlives the process that put it. A process that is killed in `put` or
+/// `get` leaves no part of an item and blocks nobody. Clones are handles on one queue.
+///
+/// ```
+/// let queue = shmpipe::sync::Queue::new()?;
+/// queue.put(b"first")?;
+/// queue.put(b"second")?;
+/// assert_eq!(queue.get()?, b"first");
+/// assert_eq!(queue.len(), 1);
+/// # Ok::<(), shmpipe::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Queue(Arc<Parts>);
+
+struct Parts {
+    layout: Shared<Layout>,
+    capacity: Option<u64>,
+    storage: Storage,
+    roll: Roll,
+    depot: Depot,
+}
+
+impl Queue {
+    /// How many takers a queue keeps receipts for.
+    pub const TAKERS: u32 = 1 << 14;
+
+    /// Makes a queue whose `put` never waits for a consumer.
+    pub fn new() -> Result<Self> {
+        Self::create(0)
+    }
+
+    /// Makes a queue that holds at most `capacity` items, whatever their size.
+    pub fn bounded(capacity: u64) -> Result<Self> {
+        if capacity == 0 {
+            return Err(Error::InvalidInput("a bounded queue needs a capacity of at least 1".into()));
+        }
+        Self::create(capacity)
+    }
+
+    fn create(capacity: u64) -> Result<Self> {
+        let segment = Segment::create(c"shmpipe-queue", stream::file_size()?, Backing::Memfd)?;
+        let layout = Shared::<Layout>::map(&segment)?;
+        layout.preamble.write(MAGIC);
+        layout.capacity.store(capacity, Relaxed);
+        Self::assemble(segment, layout, Depot::new()?)
+    }
+
+    fn assemble(segment: Segment, layout: Shared<Layout>, depot: Depot) -> Result<Self> {
+        let capacity = Some(layout.capacity.load(Relaxed)).filter(|&capacity| capacity != 0);
+        let storage = Storage::map(&segment)?;
+        Ok(Self(Arc::new(Parts { layout, capacity, storage, roll: Roll::new(segment), depot })))
+    }
+
+    /// What a process needs for [`Queue::from_descriptors`]. A forked child simply goes on using its copy.
+    ///
+    /// ```
+    /// use shmpipe::sync::Queue;
+    ///
+    /// let queue = Queue::new()?;
+    /// let descriptors = queue.descriptors().iter().map(|fd| fd.try_clone_to_owned()).collect::<Result<_, _>>()?;
+    /// // In the other process:
+    /// Queue::from_descriptors(descriptors)?.put(b"hello")?;
+    /// assert_eq!(queue.get()?, b"hello");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
+        [self.0.roll.as_fd()].into_iter().chain(self.0.depot.fds()).collect()
+    }
+
+    /// Opens the queue that [`Queue::descriptors`] were taken from, in the same order.
+    pub fn from_descriptors(descriptors: Vec<OwnedFd>) -> Result<Self> {
+        let [file, depot @ ..] = <[OwnedFd; 3]>::try_from(descriptors)
+            .map_err(|given| Error::InvalidInput(format!("a queue is 3 descriptors, not {}", given.len())))?;
+        let segment = roll::adopt(file)?;
+        let layout = Shared::<Layout>::map(&segment)?;
+        layout.preamble.check(MAGIC, "a queue")?;
+        Self::assemble(segment, layout, Depot::from_fds(depot)?)
+    }
+
+    /// Adds an item, waiting for room if the queue is bounded and full.
+    pub fn put(&self, bytes: &[u8]) -> Result<()> {
+        self.put_with(bytes, PutOptions::new())
+    }
+
+    /// Adds an item, or fails with [`Error::WouldBlock`] if the queue is full. It waits up to a second for
+    /// producers that are in the middle of a put.
+    pub fn try_put(&self, bytes: &[u8]) -> Result<()> {
+        in_turn(|timeout| self.put_timeout(bytes, timeout), || self.is_full())
+    }
+
+    /// Adds an item, or fails with [`Error::TimedOut`].
+    pub fn put_timeout(&self, bytes: &[u8], timeout: Duration) -> Result<()> {
+        self.put_with(bytes, PutOptions::new().timeout(timeout))
+    }
+
+    /// Adds an item, with attachments or a tag. After an error nothing was added.
+    pub fn put_with(&self, bytes: &[u8], options: PutOptions<'_>) -> Result<()> {
+        let PutOptions { attachments, tag, timeout } = options;
+        let parcel = (!attachments.is_empty()).then(|| self.0.depot.export(attachments)).transpose()?;
+        let mut outgoing = Outgoing {
+            stream: self.stream(),
+            parcel: parcel.as_ref().map_or(&[], Parcel::bytes),
+            bytes,
+            tag,
+        };
+        self.books().put(&self.me()?, &mut deadline(timeout), self.0.capacity, &mut outgoing)?;
+        if let Some(parcel) = parcel {
+            parcel.sent();
+        }
+        Ok(())
+    }
+
+    /// Waits for an item and takes it. Its attachments, if it has any, are dropped.
+    pub fn get(&self) -> Result<Vec<u8>> {
+        self.get_timeout(Duration::MAX)
+    }
+
+    /// Takes an item, or fails with [`Error::WouldBlock`] if the queue is empty. It waits up to a second for
+    /// consumers that are in the middle of a get.
+    pub fn try_get(&self) -> Result<Vec<u8>> {
+        in_turn(|timeout| self.get_timeout(timeout), || self.is_empty())
+    }
+
+    /// Takes an item, or fails with [`Error::TimedOut`].
+    pub fn get_timeout(&self, timeout: Duration) -> Result<Vec<u8>> {
+        let mut item = Item::default();
+        self.get_with(&mut item, GetOptions::new().timeout(timeout)).map(|()| item.bytes)
+    }
+
+    /// Replaces `item` with the next one. After an error nothing was taken, and `item` is empty.
+    ///
+    /// ```
+    /// use shmpipe::sync::{GetOptions, Item, PutOptions, Queue};
+    ///
+    /// let jobs = Queue::new()?;
+    /// jobs.put_with(b"grid chunk 7", PutOptions::new().tag(41))?;
+    /// // In worker 3:
+    /// let mut job = Item::default();
+    /// jobs.get_with(&mut job, GetOptions::new().taker(3))?;
+    /// // In its supervisor, once that worker has died:
+    /// assert_eq!(jobs.take_receipt(3)?, Some(41));
+    /// # Ok::<(), shmpipe::Error>(())
+    /// ```
+    pub fn get_with(&self, item: &mut Item, options: GetOptions) -> Result<()> {
+        item.bytes.clear();
+        item.attachments.clear();
+        let taker = options.taker.map(checked_taker).transpose()?;
+        let mut incoming = self.incoming(item, options.max_len.unwrap_or(u64::MAX));
+        let taken = self.books().get(&self.me()?, &mut deadline(options.timeout), taker, &mut incoming);
+        taken.inspect_err(|_| item.bytes.clear())
+    }
+
+    /// Removes and returns the tag of the last item that `taker` got, if it got one since the last call.
+    ///
+    /// Wherever a consumer was killed, an item is either still in the queue or in its receipt.
+    pub fn take_receipt(&self, taker: u32) -> Result<Option<u64>> {
+        self.take_receipt_timeout(taker, Duration::MAX)
+    }
+
+    /// As [`Queue::take_receipt`], or fails with [`Error::TimedOut`] if a consumer stays in the middle of a get.
+    pub fn take_receipt_timeout(&self, taker: u32, timeout: Duration) -> Result<Option<u64>> {
+        let (me, deadline) = (self.me()?, &mut Deadline::for_lock(timeout));
+        self.books().take_receipt(
+            &me,
+            deadline,
+            checked_taker(taker)?,
+            &mut self.incoming(&mut Item::default(), 0),
+        )
+    }
+
+    /// Says that the work on one item is done. It fails if that is more items than were ever put.
+    pub fn task_done(&self) -> Result<()> {
+        if self.books().task_done() {
+            return Ok(());
+        }
+        Err(Error::InvalidInput("task_done() called too many times".into()))
+    }
+
+    /// How many items were put and are not yet done.
+    pub fn unfinished(&self) -> u64 {
+        self.books().unfinished()
+    }
+
+    /// Waits until [`Queue::task_done`] has been called for every item.
+    pub fn join(&self) {
+        self.watch().wait();
+    }
+
+    /// As [`Queue::join`], or fails with [`Error::TimedOut`].
+    pub fn join_timeout(&self, timeout: Duration) -> Result<()> {
+        self.watch().wait_timeout(timeout)
+    }
+
+    /// Starts a [`Queue::join`] that can be taken up again after a timeout.
+    pub fn watch(&self) -> Watch<'_> {
+        Watch::tasks(self.books())
+    }
+
+    /// How many items the queue holds at this moment.
+    pub fn len(&self) -> u64 {
+        self.books().len()
+    }
+
+    /// Whether it holds none at this moment.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Whether `put` would wait for room at this moment.
+    pub fn is_full(&self) -> bool {
+        self.0.capacity.is_some_and(|capacity| self.len() >= capacity)
+    }
+
+    /// The most items that it holds, if it is bounded.
+    pub fn capacity(&self) -> Option<u64> {
+        self.0.capacity
+    }
+
+    fn books(&self) -> &Books {
+        &self.0.layout.books
+    }
+
+    fn me(&self) -> Result<Me<'_>> {
+        self.0.roll.me(&self.0.layout.preamble)
+    }
+
+    fn stream(&self) -> Stream<'_> {
+        Stream { storage: &self.0.storage, blocks: &self.0.layout.blocks, file: self.0.roll.as_fd() }
+    }
+
+    fn incoming<'a>(&'a self, item: &'a mut Item, max_len: u64) -> Incoming<'a> {
+        Incoming { stream: self.stream(), depot: &self.0.depot, max_len, parcel: Vec::new(), item }
+    }
+}
+
+impl fmt::Debug for Queue {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Queue").field("len", &self.len()).field("capacity", &self.0.capacity).finish()
+    }
+}
+
+fn deadline(timeout: Option<Duration>) -> Deadline {
+    Deadline::after(timeout.unwrap_or(Duration::MAX))
+}
+
+fn checked_taker(taker: u32) -> Result<u32> {
+    if taker < Queue::TAKERS {
+        return Ok(taker);
+    }
+    Err(Error::InvalidInput(format!("a taker is numbered below {}, not {taker}", Queue::TAKERS)))
+}
+
+/// Makes `attempt` without waiting, and again for as long as only a busy lock is in its way.
+fn in_turn<T>(attempt: impl Fn(Duration) -> Result<T>, hopeless: impl Fn() -> bool) -> Result<T> {
+    let (mut result, mut started) = (attempt(Duration::ZERO), None);
+    while matches!(result, Err(Error::TimedOut))
+        && !hopeless()
+        && started.get_or_insert_with(Instant::now).elapsed() < TURN_LIMIT
+    {
+        result = attempt(Duration::from_millis(1));
+    }
+    super::at_once(result)
+}
