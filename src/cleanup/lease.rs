@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::ffi::{CStr, CString};
-use std::fs::File;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -12,10 +11,11 @@ use uuid::Uuid;
 use super::ledger::{LEASE, WORK, record_name};
 use super::{Ledger, Place, claim, daemon};
 use crate::error::{During, Result};
-use crate::sys::files::{Dir, EntryKind, Kept, PerProcess};
+use crate::sys::files::{Dir, Kept, user};
+use crate::sys::per_process::PerProcess;
 
-/// By the path of the directory.
-static LEASES: PerProcess<BTreeMap<PathBuf, Lease>> = PerProcess::new();
+/// By directory and user.
+static LEASES: PerProcess<BTreeMap<(PathBuf, u32), Lease>> = PerProcess::new();
 
 struct Lease {
     id: Uuid,
@@ -64,8 +64,9 @@ impl Workspace {
     /// Creates the directory, takes a lease and starts the daemon, as far as that is still to do.
     pub(crate) fn open(place: &Place) -> Result<Self> {
         let ledger = Ledger::open_or_create(place)?;
+        let key = (place.path().to_owned(), user());
         let mut leases = LEASES.lock();
-        if let Some(lease) = leases.get_mut(place.path()) {
+        if let Some(lease) = leases.get_mut(&key) {
             match lease.workspace(&ledger) {
                 Err(Errno::ENOENT) => {}
                 dir => {
@@ -75,11 +76,11 @@ impl Workspace {
             }
         }
         // A lease can cost a descriptor, so those on directories that are gone must not pile up.
-        leases.retain(|path, _| !matches!(path.try_exists(), Ok(false)));
+        leases.retain(|(path, _), _| !matches!(path.try_exists(), Ok(false)));
         let mut lease = Lease::take(&ledger)?;
         lease.ensure_daemon(&ledger);
         let dir = lease.workspace(&ledger).during("open a workspace")?;
-        leases.insert(place.path().to_owned(), lease);
+        leases.insert(key, lease);
         Ok(Self { ledger, dir })
     }
 
@@ -90,6 +91,15 @@ impl Workspace {
     /// The directory that this workspace is a corner of.
     pub(crate) fn names(&self) -> &Dir {
         &self.ledger.names
+    }
+
+    /// Whether a name is in use. A dead process's temporary name is not, even before the daemon finds it.
+    pub(crate) fn is_taken(&self, name: &CStr) -> bool {
+        let Ok(found) = self.names().status(name) else { return false };
+        if self.ledger.is_claimed(found.identity) {
+            let _ = self.ledger.sweep();
+        }
+        self.names().status(name).is_ok()
     }
 
     /// An unused name in the workspace.
@@ -112,10 +122,6 @@ impl Draft<'_> {
     /// Its directory and its name there.
     pub(crate) fn location(&self) -> (&Dir, &CStr) {
         (&self.workspace.dir, &self.name)
-    }
-
-    pub(crate) fn create_file(&self) -> nix::Result<File> {
-        self.workspace.dir.create_file(&self.name)
     }
 
     /// Gives it a name that must be free.
@@ -153,15 +159,11 @@ impl Draft<'_> {
             let _ = dir.unlink(claim.as_c_str());
             dir.create_link(claim.as_c_str(), name)?;
         }
-        let old = ledger.names.status(name);
         let published = if replace {
+            let old = ledger.names.status(name);
             self.publish_over(&ledger.names, name)
-                .map(|()| _ = old.map(|old| ledger.drop_claim(old.identity)))
+                .map(|()| old.into_iter().for_each(|old| ledger.drop_claim(old.identity)))
         } else {
-            // The name may be a dead process's, which the daemon has not come round to.
-            if old.is_ok_and(|old| old.kind != EntryKind::Other && ledger.is_claimed(old.identity)) {
-                let _ = ledger.sweep();
-            }
             self.publish_new(&ledger.names, name)
         };
         published.inspect_err(|_| _ = dir.unlink(claim.as_c_str()))

@@ -2,6 +2,7 @@
 
 use std::ffi::{CStr, CString};
 use std::fs::File;
+use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use uuid::Uuid;
@@ -50,8 +51,16 @@ impl Ledger {
 
     /// Removes what is abandoned, and returns how many files and names that was.
     pub(crate) fn sweep(&self) -> Result<usize> {
-        let tally = sweep::sweep(&self.names, &self.records);
-        tally.failure.map_or(Ok(tally.removed), Err).during("remove an abandoned file")
+        // Another sweep gets this long to finish what it has begun: it may have been stopped.
+        let (deadline, mut removed) = (Instant::now() + Duration::from_secs(5), 0);
+        loop {
+            let tally = sweep::sweep(&self.names, &self.records);
+            removed += tally.removed;
+            if !tally.contested || Instant::now() > deadline {
+                return tally.failure.map_or(Ok(removed), Err).during("remove an abandoned file");
+            }
+            std::thread::sleep(Duration::from_millis(2));
+        }
     }
 
     /// Makes a file that stays for as long as some description of it holds a lock, as this one does.

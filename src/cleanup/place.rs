@@ -71,7 +71,7 @@ impl Place {
         let attempt = || reserve(file, len, place, &format!("{remedy} or {otherwise}"));
         match attempt() {
             // The daemon may not have come round to it yet.
-            Err(Error::Exhausted(_)) if self.sweep().is_ok_and(|removed| removed > 0) => attempt(),
+            Err(Error::Exhausted(_)) if self.sweep().is_ok() => attempt(),
             result => result,
         }
     }

@@ -6,12 +6,14 @@ use nix::errno::Errno;
 
 use super::claim::{self, ShortName};
 use super::ledger::{ARENA, LEASE, WORK};
-use crate::sys::files::{Access, Dir, lock_alone};
+use crate::sys::files::{Access, Dir, is_locked_alone, lock_alone};
 
 #[derive(Default)]
 pub(super) struct Tally {
     /// Arenas and leases that someone holds.
     pub(super) held: usize,
+    /// Whether one of those is held by another sweep, which is removing it.
+    pub(super) contested: bool,
     /// Arenas, temporary names and drafts.
     pub(super) removed: usize,
     pub(super) failure: Option<Errno>,
@@ -41,6 +43,7 @@ pub(super) fn visit(names: &Dir, records: &Dir, record: &CStr, tally: &mut Tally
     };
     if !lock_alone(&file)? {
         tally.held += 1;
+        tally.contested |= is_locked_alone(&file)?;
         return Ok(());
     }
     if let Some(id) = lease {

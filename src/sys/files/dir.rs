@@ -134,6 +134,10 @@ impl Dir {
         Self(file.into())
     }
 
+    pub(crate) fn into_file(self) -> File {
+        self.0.into()
+    }
+
     pub(crate) fn subdir(&self, name: &CStr) -> nix::Result<Self> {
         retry(|| openat(self, name, DIRECTORY | OFlag::O_NOFOLLOW, Mode::empty())).map(Self)
     }

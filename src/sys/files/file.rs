@@ -48,7 +48,15 @@ pub(crate) fn unlock(file: impl AsFd) -> nix::Result<()> {
 
 /// Whether another description has a lock on any byte.
 pub(crate) fn is_locked(file: impl AsFd) -> nix::Result<bool> {
-    let mut range = range(libc::F_WRLCK, 0, 0);
+    conflicts(file, range(libc::F_WRLCK, 0, 0))
+}
+
+/// Whether another description has the whole file, from [`lock_alone`].
+pub(crate) fn is_locked_alone(file: impl AsFd) -> nix::Result<bool> {
+    conflicts(file, range(libc::F_RDLCK, SHARED_BYTE, 1))
+}
+
+fn conflicts(file: impl AsFd, mut range: libc::flock) -> nix::Result<bool> {
     fcntl(file, FcntlArg::F_OFD_GETLK(&mut range))?;
     Ok(range.l_type != libc::F_UNLCK as libc::c_short)
 }
@@ -86,7 +94,8 @@ pub(crate) fn reserve(file: &File, len: u64, place: &std::path::Path, remedy: &s
         libc::off_t::try_from(len).map_err(|_| Error::too_large("the file", len, libc::off_t::MAX as u64))?;
     // A tmpfs without a limit reports no blocks at all.
     let space = fstatvfs(file).ok().filter(|fs| fs.blocks() > 0);
-    let free = space.map(|fs| u64::from(fs.blocks_available()).saturating_mul(fs.fragment_size() as u64));
+    #[allow(clippy::useless_conversion, reason = "both are narrower on 32-bit targets")]
+    let free = space.map(|fs| u64::from(fs.blocks_available()).saturating_mul(fs.fragment_size().into()));
     let full = || {
         let free = free.map_or_else(|| "too little".to_owned(), human_size);
         let (len, place) = (human_size(len), place.display());

@@ -4,10 +4,8 @@ mod detach;
 mod dir;
 mod file;
 mod listing;
-mod per_process;
 mod shed;
 
 pub(crate) use detach::Detached;
 pub(crate) use dir::{Access, Dir, EntryKind, Identity, Status, user};
-pub(crate) use file::{Kept, is_locked, lock_alone, lock_shared, reserve, unlock};
-pub(crate) use per_process::PerProcess;
+pub(crate) use file::{Kept, is_locked, is_locked_alone, lock_alone, lock_shared, reserve, unlock};

@@ -1,0 +1,13 @@
+//! Named arrays, shared dicts and the cleanup daemon, between real processes.
+
+mod arrays;
+mod cleanup;
+mod damage;
+mod dict;
+mod dict_races;
+mod faults;
+mod fixture;
+mod numpy;
+mod scratch;
+#[path = "../support/mod.rs"]
+mod support;
