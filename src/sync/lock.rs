@@ -76,6 +76,11 @@ impl Lock {
         let holder = self.place.cell().mutex.holder();
         holder != 0 && self.place.is_alive(holder)
     }
+
+    /// Whether some thread of this process holds the lock.
+    pub fn is_held_by_this_process(&self) -> bool {
+        self.place.is_held_here()
+    }
 }
 
 impl Drop for Lock {

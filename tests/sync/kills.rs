@@ -130,7 +130,7 @@ fn the_others_go_on_while_producers_and_consumers_are_killed_at_random() {
         };
         let start = |role: usize| -> Child {
             let mut item = Item::default();
-            fork(|| (0..).for_each(|step| if role < 2 { put(step % 20) } else { get(&mut item) }))
+            fork(|| (0..u64::MAX).for_each(|step| if role < 2 { put(step % 20) } else { get(&mut item) }))
         };
         let (mut workers, mut random) = ([0, 1, 2, 3].map(start), fastrand::Rng::with_seed(3));
         for _ in 0..150 {
