@@ -1,0 +1,10 @@
+"""Connections, queues, locks, a job pool and numpy arrays between processes, over shared memory."""
+
+from . import _stdlib as _stdlib
+from ._arrays import *
+from ._connection import *
+from ._named import *
+from ._native import __version__ as __version__
+from ._queue import *
+from ._shared_dict import *
+from ._sync import *

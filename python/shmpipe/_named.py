@@ -1,0 +1,3 @@
+"""Named arrays."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""A dict in shared memory."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Locks, semaphores, conditions, events and counters."""
+
+__all__: list[str] = []

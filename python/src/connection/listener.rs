@@ -1,0 +1,51 @@
+//! Accepting connections.
+
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+
+use pyo3::exceptions::PyOSError;
+use pyo3::prelude::*;
+use shmpipe::{Address, Error};
+
+use super::context;
+use super::ends::Link;
+use crate::error::{OrRaise, exception};
+use crate::wait;
+
+#[pyclass(frozen, module = "shmpipe._native")]
+pub struct Listener(shmpipe::Listener);
+
+#[pymethods]
+impl Listener {
+    #[new]
+    fn new(address: Option<&str>) -> PyResult<Self> {
+        let address = address.map_or_else(|| Ok(Address::unique()), str::parse).or_raise()?;
+        context()?.listen(address).map(Self).map_err(|error| match error {
+            Error::InUse(message) => PyOSError::new_err((libc::EADDRINUSE, message)),
+            error => exception(error),
+        })
+    }
+
+    #[getter]
+    fn address(&self) -> String {
+        self.0.address().to_string()
+    }
+
+    /// The next client, or `None` if `block` is false and there is none.
+    fn accept(&self, py: Python<'_>, block: bool) -> PyResult<Option<Link>> {
+        let accept = || if block { self.0.accept() } else { self.0.try_accept() };
+        match wait::interruptible(py, None, accept)? {
+            Ok(connection) => Ok(Some(Link::new(connection))),
+            Err(Error::WouldBlock) => Ok(None),
+            Err(Error::Closed) => Err(PyOSError::new_err("listener is closed")),
+            Err(error) => Err(exception(error)),
+        }
+    }
+
+    fn fileno(&self) -> RawFd {
+        self.0.as_fd().as_raw_fd()
+    }
+
+    fn close(&self) {
+        self.0.close();
+    }
+}

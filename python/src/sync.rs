@@ -1,0 +1,7 @@
+//! Locks, semaphores, conditions, events and counters.
+
+use pyo3::prelude::*;
+
+pub fn register(_module: &Bound<'_, PyModule>) -> PyResult<()> {
+    Ok(())
+}

@@ -1,0 +1,36 @@
+import multiprocessing
+
+import pytest
+from support import DEADLINE, die_with_parent
+
+# Without this, each child of the fork server would import them again.
+multiprocessing.set_forkserver_preload(["shmpipe", "pytest"])
+
+
+@pytest.fixture(params=["fork", "spawn", "forkserver"])
+def context(request):
+    """A multiprocessing context of each start method in turn."""
+    return multiprocessing.get_context(request.param)
+
+
+@pytest.fixture
+def fork():
+    return multiprocessing.get_context("fork")
+
+
+@pytest.fixture
+def start():
+    """`start(context, function, *args)` starts a process that ends with the test at the latest."""
+    children = []
+
+    def start(context, function, *args):
+        child = context.Process(target=die_with_parent, args=(function, *args))
+        child.start()
+        children.append(child)
+        return child
+
+    yield start
+    for child in children:
+        child.kill()
+        child.join(DEADLINE)
+        child.close()

@@ -1,0 +1,52 @@
+"""Helpers for tests between real processes."""
+
+import contextlib
+import ctypes
+import os
+import signal
+import threading
+import time
+
+import pytest
+
+# For whatever must happen soon. Generous, since the machine may be loaded.
+DEADLINE = 30.0
+_PR_SET_PDEATHSIG = 1
+
+
+def die_with_parent(function, *args):
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    function(*args)
+
+
+def finish(child, exitcode=0):
+    """Waits for a process, and checks how it ended."""
+    child.join(DEADLINE)
+    assert child.exitcode == exitcode
+
+
+def until(condition):
+    """Waits until `condition()` holds."""
+    end = time.monotonic() + DEADLINE
+    while not condition():
+        assert time.monotonic() < end, "the condition never held"
+        time.sleep(0.002)
+
+
+def open_descriptors():
+    return len(os.listdir("/proc/self/fd"))
+
+
+@contextlib.contextmanager
+def interrupted(after=0.05):
+    """Presses Ctrl-C during the block, which must wait until then and raise `KeyboardInterrupt`."""
+    timer = threading.Timer(after, signal.pthread_kill, (threading.get_ident(), signal.SIGINT))
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            timer.start()
+            yield
+    finally:
+        timer.cancel()
+        timer.join()
+        signal.signal(signal.SIGINT, previous)
