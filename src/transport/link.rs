@@ -378,13 +378,34 @@ impl Link {
     pub(crate) fn watch(&self, handle: &Arc<Handle>, handler: Arc<dyn Handler>) -> Result<Token> {
         self.check_process()?;
         self.unwatch();
-        let watcher = Watcher::new(handle, handler, self.as_fd(), self.settings().wake)?;
-        let token = watcher.token;
-        self.route.store(watcher.route.id(), Relaxed);
-        let mut state = self.state.lock();
-        state.watcher.insert(watcher).describe_to_peer(self.as_fd());
-        self.check_locked(&mut state);
+        let (watcher, token) = Watcher::new(handle, handler, self.as_fd(), self.settings().wake)?;
+        self.install(&mut self.state.lock(), watcher);
         Ok(token)
+    }
+
+    /// Has all news ring an eventfd, the same for both halves, with no reactor. The caller watches the
+    /// socket too, and calls [`Link::check`] for each of its edges.
+    #[cfg(feature = "mio")]
+    pub(crate) fn watch_directly(&self) -> Result<Arc<Doorbell>> {
+        self.check_process()?;
+        let mut state = self.state.lock();
+        if let Some(eventfd) = state.watcher.as_ref().and_then(Watcher::direct_eventfd) {
+            return Ok(eventfd);
+        }
+        let eventfd = Arc::new(Doorbell::new()?);
+        let old = state.watcher.take();
+        self.install(&mut state, Watcher::direct(eventfd.clone()));
+        drop(state);
+        if let Some(old) = old {
+            old.leave(self.as_fd());
+        }
+        Ok(eventfd)
+    }
+
+    fn install(&self, state: &mut State, watcher: Watcher) {
+        self.route.store(watcher.route.id(), Relaxed);
+        state.watcher.insert(watcher).describe_to_peer(self.as_fd());
+        self.check_locked(state);
     }
 
     /// Takes the connection out of its reactor, which drops the handler.

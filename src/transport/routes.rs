@@ -20,12 +20,11 @@ use crate::sys::per_process::PerProcess;
 use crate::sys::segment::{Backing, Segment};
 use crate::sys::socket;
 
-/// This side's place in a reactor.
+/// This side's place in a reactor, or in an event loop of the user's.
 pub(super) struct Watcher {
-    handle: Arc<Handle>,
-    pub(super) token: Token,
+    reactor: Option<(Arc<Handle>, Token)>,
     pub(super) route: Route,
-    eventfd: Option<Doorbell>,
+    eventfd: Option<Arc<Doorbell>>,
 }
 
 impl Watcher {
@@ -34,16 +33,15 @@ impl Watcher {
         handler: Arc<dyn Handler>,
         socket: BorrowedFd<'_>,
         wake: Wake,
-    ) -> Result<Self> {
-        let eventfd = (wake == Wake::Eventfd).then(Doorbell::new).transpose()?;
-        // Random, because the holders of a handed-over end share no counter.
-        let route = Route::new(uuid::Uuid::new_v4().as_u128() as u32);
-        let watcher = Self { handle: handle.clone(), token: handle.register(handler)?, route, eventfd };
-        let watched = handle.watch_socket(socket, watcher.token).and_then(|()| {
-            watcher.eventfd.iter().try_for_each(|eventfd| handle.watch_doorbell(eventfd, watcher.token))
+    ) -> Result<(Self, Token)> {
+        let eventfd = (wake == Wake::Eventfd).then(Doorbell::new).transpose()?.map(Arc::new);
+        let token = handle.register(handler)?;
+        let watcher = Self { reactor: Some((handle.clone(), token)), route: fresh_route(), eventfd };
+        let watched = handle.watch_socket(socket, token).and_then(|()| {
+            watcher.eventfd.iter().try_for_each(|eventfd| handle.watch_doorbell(eventfd, token))
         });
         match watched {
-            Ok(()) => Ok(watcher),
+            Ok(()) => Ok((watcher, token)),
             Err(error) => {
                 watcher.leave(socket);
                 Err(error)
@@ -51,26 +49,49 @@ impl Watcher {
         }
     }
 
+    /// With no reactor: the peer and this process both ring `eventfd`.
+    #[cfg(feature = "mio")]
+    pub(super) fn direct(eventfd: Arc<Doorbell>) -> Self {
+        Self { reactor: None, route: fresh_route(), eventfd: Some(eventfd) }
+    }
+
+    #[cfg(feature = "mio")]
+    pub(super) fn direct_eventfd(&self) -> Option<Arc<Doorbell>> {
+        self.eventfd.clone().filter(|_| self.reactor.is_none())
+    }
+
     pub(super) fn describe_to_peer(&self, socket: BorrowedFd<'_>) {
         // The rest of the socket's buffer is kept free for nudges.
         if !socket::status(socket).writable {
             return;
         }
-        let _ = match &self.eventfd {
-            Some(eventfd) => Record::EventfdRoute(self.route).send(socket, &[eventfd.as_fd()]),
-            None => Record::TokenRoute(self.route, self.token).send(socket, &self.handle.fds()),
+        let _ = match (&self.eventfd, &self.reactor) {
+            (Some(eventfd), _) => Record::EventfdRoute(self.route).send(socket, &[eventfd.as_fd()]),
+            (None, Some((handle, token))) => {
+                Record::TokenRoute(self.route, *token).send(socket, &handle.fds())
+            }
+            (None, None) => Ok(()),
         };
     }
 
     pub(super) fn schedule(&self) {
-        self.handle.schedule(self.token);
+        match &self.reactor {
+            Some((handle, token)) => handle.schedule(*token),
+            None => self.eventfd.iter().for_each(|eventfd| eventfd.ring()),
+        }
     }
 
     pub(super) fn leave(self, socket: BorrowedFd<'_>) {
-        self.handle.unwatch(socket);
-        self.eventfd.iter().for_each(|eventfd| self.handle.unwatch(eventfd.as_fd()));
-        self.handle.unregister(self.token);
+        let Some((handle, token)) = self.reactor else { return };
+        handle.unwatch(socket);
+        self.eventfd.iter().for_each(|eventfd| handle.unwatch(eventfd.as_fd()));
+        handle.unregister(token);
     }
+}
+
+/// Random, because the holders of a handed-over end share no counter.
+fn fresh_route() -> Route {
+    Route::new(uuid::Uuid::new_v4().as_u128() as u32)
 }
 
 /// The way to the peer's reactor.
