@@ -202,7 +202,7 @@ impl Reactor {
         self.sockets_seen_at = coarse_millis();
         if self.sockets_seen_at >= self.next_tick {
             self.next_tick = self.sockets_seen_at.saturating_add(self.tick_millis);
-            let damaged = self.work.tokens.repair();
+            let damaged = self.work.repair();
             self.work.sweep(damaged);
         }
         Ok(done)
@@ -223,7 +223,7 @@ impl Work {
             }
         }
         if lost_tokens {
-            self.tokens.repair();
+            self.repair();
             self.sweep(true);
         }
         self.handle.take_scheduled(&mut self.batch);
@@ -265,6 +265,12 @@ impl Work {
             self.notify(token, cause);
         }
         self.batch = batch;
+    }
+
+    /// True if tokens may have been lost.
+    fn repair(&self) -> bool {
+        self.handle.entrance.restore_format();
+        self.tokens.repair()
     }
 
     fn sweep(&mut self, everything: bool) {

@@ -104,17 +104,18 @@ impl Handle {
 
     /// Reports each new edge of `fd` as [`Cause::Socket`].
     pub(crate) fn watch_socket(&self, fd: BorrowedFd<'_>, token: Token) -> Result<()> {
-        self.watch(fd, u32::from(token) as usize | SOCKET_EVENT)
+        self.watch(fd, u32::from(token) as usize | SOCKET_EVENT, Interest::READABLE)
     }
 
     /// Reports each ring of `doorbell` as [`Cause::Trigger`].
     pub(crate) fn watch_doorbell(&self, doorbell: &Doorbell, token: Token) -> Result<()> {
-        self.watch(doorbell.as_fd(), u32::from(token) as usize)
+        // An eventfd is always one or the other, so a peer that empties its counter cannot mute it.
+        self.watch(doorbell.as_fd(), u32::from(token) as usize, Interest::READABLE | Interest::WRITABLE)
     }
 
-    fn watch(&self, fd: BorrowedFd<'_>, event: usize) -> Result<()> {
+    fn watch(&self, fd: BorrowedFd<'_>, event: usize, interest: Interest) -> Result<()> {
         self.epoll
-            .register(&mut SourceFd(&fd.as_raw_fd()), mio::Token(event), Interest::READABLE)
+            .register(&mut SourceFd(&fd.as_raw_fd()), mio::Token(event), interest)
             .during("add a descriptor to epoll")
     }
 

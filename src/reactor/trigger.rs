@@ -59,6 +59,14 @@ impl Entrance {
         Ok(Self { remote: Remote::map(&segment, Doorbell::new()?)?, segment })
     }
 
+    /// Lets new peers in again after one has scribbled on the ring.
+    pub(super) fn restore_format(&self) {
+        // Relaxed: the mark guards no memory.
+        if self.remote.ring.format.load(Relaxed) != FORMAT {
+            self.remote.ring.format.store(FORMAT, Relaxed);
+        }
+    }
+
     pub(super) fn fds(&self) -> [BorrowedFd<'_>; 2] {
         [self.segment.as_fd(), self.remote.doorbell.as_fd()]
     }

@@ -74,9 +74,19 @@ impl Side {
     /// Makes this side look up from the ring. A route that comes back is the caller's to wake.
     #[must_use]
     pub(crate) fn knock(&self) -> Option<Route> {
+        self.count_knock();
+        self.state.waiter.wake()
+    }
+
+    /// As [`Side::knock`], for news that a reactor gets from the socket. Its route stays announced.
+    pub(crate) fn knock_on_thread(&self) {
+        self.count_knock();
+        self.state.waiter.wake_thread();
+    }
+
+    fn count_knock(&self) {
         // Release: pairs with `End::answer`, whose caller then sees the news.
         self.state.knocks.fetch_add(1, Release);
-        self.state.waiter.wake()
     }
 
     pub(crate) fn holder(&self) -> u64 {

@@ -44,8 +44,15 @@ pub(crate) fn own_uid() -> u32 {
 }
 
 pub(crate) fn open() -> Result<PrivateFd> {
-    PrivateFd::open(|| socket::socket(AddressFamily::Unix, SockType::Stream, FLAGS, None))
-        .during("open a socket")
+    PrivateFd::open(|| {
+        socket::socket(AddressFamily::Unix, SockType::Stream, FLAGS, None).inspect(read_urgent_inline)
+    })
+    .during("open a socket")
+}
+
+/// Otherwise one `MSG_OOB` byte makes a socket poll as readable for ever, with nothing to read.
+fn read_urgent_inline(socket: &OwnedFd) {
+    let _ = socket::setsockopt(socket, socket::sockopt::OobInline, &true);
 }
 
 pub(crate) fn pair() -> Result<(OwnedFd, OwnedFd)> {
@@ -68,7 +75,7 @@ pub(crate) fn connect(socket: BorrowedFd<'_>, address: &UnixAddr) -> nix::Result
 
 /// The next client in the backlog, if there is one.
 pub(crate) fn accept(listener: BorrowedFd<'_>) -> Result<Option<PrivateFd>> {
-    match PrivateFd::open(|| retry(|| socket::accept4(listener, FLAGS))) {
+    match PrivateFd::open(|| retry(|| socket::accept4(listener, FLAGS)).inspect(read_urgent_inline)) {
         Err(Errno::EAGAIN | Errno::ECONNABORTED) => Ok(None),
         result => result.map(Some).during("accept a client"),
     }

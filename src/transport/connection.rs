@@ -73,7 +73,8 @@ impl Connection {
     /// [`to_fds`](Self::to_fds).
     ///
     /// As with a socket, an end stays open until every copy of it is dropped. Copies may take turns
-    /// between messages, but two processes must not send, or receive, on one end at the same time. The
+    /// between messages (a receive that gave up midway must be finished first), but two processes must
+    /// not send, or receive, on one end at the same time. The
     /// peer gets `PeerDied` only if the last process that used the end did not drop it.
     ///
     /// ```

@@ -61,8 +61,12 @@ pub(super) fn await_hello(socket: BorrowedFd<'_>, settings: &Settings) -> Result
     match Record::peek(socket)? {
         Record::Hello { max_message_size } => take_hello(socket, settings, max_message_size),
         Record::Refusal(reason) => Err(refused(&reason)),
-        other => Err(Error::Protocol(format!("the peer began with {other:?}, not a hello"))),
+        other => Err(not_a_hello(&other)),
     }
+}
+
+pub(super) fn not_a_hello(record: &Record) -> Error {
+    Error::Protocol(format!("the peer began with {record:?}, not a hello"))
 }
 
 /// Removes the hello that is next on the socket, and checks and maps the ring that it offers.

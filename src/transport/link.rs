@@ -51,8 +51,8 @@ pub(super) struct Farewell {
 impl Drop for Farewell {
     fn drop(&mut self) {
         // No route is needed: a peer in a reactor watches the socket.
-        let _ = self.inbox.side(Role::Producer).knock();
-        let _ = self.outbox.side(Role::Consumer).knock();
+        self.inbox.side(Role::Producer).knock_on_thread();
+        self.outbox.side(Role::Consumer).knock_on_thread();
     }
 }
 
@@ -231,7 +231,7 @@ impl Link {
     /// Follows a record or a hang-up, which a peer in a reactor sees without a route.
     pub(super) fn knock_on_peer(&self) {
         for role in ROLES {
-            let _ = self.ring(role).map(|ring| ring.side(role.other()).knock());
+            self.ring(role).inspect(|ring| ring.side(role.other()).knock_on_thread());
         }
     }
 
@@ -309,6 +309,9 @@ impl Link {
         for count in 0..most {
             let record = match Record::peek(socket) {
                 Err(Error::WouldBlock | Error::Closed) => return Ok(count),
+                Ok(record) if self.outbox.get().is_none() && !record.may_come_first() => {
+                    return Err(handshake::not_a_hello(&record));
+                }
                 Ok(Record::Descriptors { position }) if wanted.is_none_or(|wanted| wanted == position) => {
                     return Ok(count);
                 }
@@ -348,8 +351,8 @@ impl Link {
         };
         match waker {
             Ok(waker) => state.peer_route = Some((route, waker)),
-            Err(Error::Exhausted(why)) => tracing::warn!(why, "waking the peer through its socket instead"),
-            Err(error) => return Err(error),
+            // Not fatal even if it looks hostile: another of the reactor's peers may have damaged it.
+            Err(why) => tracing::warn!(%why, "waking the peer through its socket instead"),
         }
         Ok(())
     }

@@ -81,6 +81,10 @@ impl Record {
         })
     }
 
+    pub(super) fn may_come_first(&self) -> bool {
+        matches!(self, Self::Hello { .. } | Self::Refusal(_))
+    }
+
     pub(super) fn send(&self, socket: BorrowedFd<'_>, fds: &[BorrowedFd<'_>]) -> Result<()> {
         socket::send(socket, &self.encode(), fds)
     }

@@ -13,7 +13,7 @@ use super::link::{Link, Outbox, Verdict};
 use crate::buffer::Attachment;
 use crate::error::{Error, Result};
 use crate::ring::Reservation;
-use crate::ring::header::Role;
+use crate::ring::header::{FREE, Role};
 use crate::ring::spin::Spin;
 use crate::sys::fork::Process;
 
@@ -264,7 +264,8 @@ impl Sender {
             self.take_outbox();
         }
         if let Some(writer) = &mut self.writer {
-            if self.link.take_over(&mut writer.end)? {
+            let is_held = writer.end.own_side().holder() != FREE;
+            if self.link.take_over(&mut writer.end)? && (is_held || writer.end.cursor() != 0) {
                 writer.restart();
             }
             writer.end.answer();
