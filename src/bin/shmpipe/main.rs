@@ -1,6 +1,7 @@
 //! The `shmpipe` command.
 
 mod bench;
+mod doctor;
 mod netcat;
 
 use std::process::ExitCode;
@@ -19,6 +20,8 @@ enum Command {
     Listen(netcat::Endpoint),
     /// Connect to a listener, and join it to standard input and output
     Connect(netcat::Endpoint),
+    /// Say what works on this machine, and what to change for what does not
+    Doctor,
     #[command(hide = true)]
     BenchPeer(bench::Peer),
 }
@@ -28,6 +31,7 @@ fn main() -> ExitCode {
         Command::Bench(bench) => bench.run(),
         Command::Listen(endpoint) => endpoint.listen(),
         Command::Connect(endpoint) => endpoint.connect(),
+        Command::Doctor => doctor::run(),
         Command::BenchPeer(peer) => peer.run(),
     };
     match outcome {
