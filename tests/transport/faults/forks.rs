@@ -1,0 +1,96 @@
+//! Processes that fork or run other programs.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::process::Command;
+
+use nix::sys::signal::{Signal, raise};
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, Pid, fork};
+use shmpipe::Error;
+
+use crate::face::{Setup, echo_role, linger};
+use crate::support::{isolated, role};
+
+suite!(
+    a_forked_child_cannot_use_or_harm_its_parents_connection,
+    a_forked_child_does_not_keep_a_dead_parents_connection_alive,
+    nothing_leaks_across_exec,
+);
+
+pub struct Forked(Pid);
+
+/// Runs `body` in a forked child. Call it only in a process of the test's own.
+pub fn forked(body: impl FnOnce()) -> Forked {
+    // SAFETY: the child runs only this crate and the allocator, both of which are prepared for a fork.
+    if let ForkResult::Parent { child } = unsafe { fork() }.unwrap() {
+        return Forked(child);
+    }
+    nix::sys::prctl::set_pdeathsig(Signal::SIGKILL).unwrap();
+    let failed = catch_unwind(AssertUnwindSafe(body)).is_err();
+    // SAFETY: leaves without the test runner's exit handlers.
+    unsafe { libc::_exit(failed.into()) }
+}
+
+impl Forked {
+    #[track_caller]
+    pub fn join(self) {
+        assert_eq!(waitpid(self.0, None), Ok(WaitStatus::Exited(self.0, 0)));
+    }
+}
+
+fn a_forked_child_cannot_use_or_harm_its_parents_connection(setup: Setup) {
+    let echo = echo_role(setup);
+    isolated(|| {
+        let (side, directory) = (setup.side(), tempfile::tempdir().unwrap());
+        let door = side.listen_at(directory.path().join("socket")).unwrap();
+        let (_child, mut peer) = (echo.spawn(door.address()), door.accept());
+        peer.assert_echoes(b"before");
+        let mut inherited = Some((door, peer));
+        let child = forked(|| {
+            let (door, mut peer) = inherited.take().unwrap();
+            assert_fails!(peer.send(b"intruder"), Error::Forked);
+            assert_fails!(peer.recv(), Error::Forked);
+            assert_fails!(door.try_accept(), Error::Forked);
+            let address = door.address();
+            drop((door, peer));
+            side.connect(address).assert_echoes(b"my own");
+            side.context.join();
+        });
+        let (door, mut peer) = inherited.unwrap();
+        door.accept().echo();
+        child.join();
+        peer.assert_echoes(b"after");
+    });
+}
+
+fn a_forked_child_does_not_keep_a_dead_parents_connection_alive(setup: Setup) {
+    let parent = role("parent", |address| {
+        let _peer = setup.side().connect(address);
+        let (mut started, start) = std::io::pipe().unwrap();
+        forked(|| {
+            // It must outlive its parent, so it ends with the test's pipe instead.
+            nix::sys::prctl::set_pdeathsig(None).unwrap();
+            nix::unistd::write(&start, b"!").unwrap();
+            nix::unistd::read(std::io::stdin(), &mut [0]).unwrap();
+        });
+        std::io::Read::read_exact(&mut started, &mut [0]).unwrap();
+        raise(Signal::SIGKILL).unwrap();
+        linger();
+    });
+    let door = setup.side().listen();
+    let _child =
+        crate::support::Process::spawn(parent.command(door.address()).stdin(std::process::Stdio::piped()));
+    assert_fails!(door.accept().recv(), Error::PeerDied);
+}
+
+fn nothing_leaks_across_exec(setup: Setup) {
+    let echo = echo_role(setup);
+    isolated(|| {
+        let inherited = || Command::new("ls").arg("/proc/self/fd").output().unwrap().stdout;
+        let (before, side) = (inherited(), setup.side());
+        let (door, _pair) = (side.listen(), side.context.pair().unwrap());
+        let (_child, mut peer) = (echo.spawn(door.address()), door.accept());
+        (0..10).for_each(|_| peer.assert_echoes(b"routes have crossed"));
+        assert_eq!(inherited(), before);
+    });
+}
