@@ -2,6 +2,8 @@
 
 mod arrays;
 mod cleanup;
+#[cfg(feature = "cli")]
+mod command;
 mod damage;
 mod dict;
 mod dict_races;

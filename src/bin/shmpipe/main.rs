@@ -2,6 +2,7 @@
 
 mod bench;
 mod doctor;
+mod names;
 mod netcat;
 
 use std::process::ExitCode;
@@ -22,6 +23,9 @@ enum Command {
     Connect(netcat::Endpoint),
     /// Say what works on this machine, and what to change for what does not
     Doctor,
+    Ls(names::Ls),
+    Rm(names::Rm),
+    Gc(names::Gc),
     #[command(hide = true)]
     BenchPeer(bench::Peer),
 }
@@ -32,6 +36,9 @@ fn main() -> ExitCode {
         Command::Listen(endpoint) => endpoint.listen(),
         Command::Connect(endpoint) => endpoint.connect(),
         Command::Doctor => doctor::run(),
+        Command::Ls(ls) => ls.run().map_err(Into::into),
+        Command::Rm(rm) => rm.run().map_err(Into::into),
+        Command::Gc(gc) => gc.run().map_err(Into::into),
         Command::BenchPeer(peer) => peer.run(),
     };
     match outcome {
