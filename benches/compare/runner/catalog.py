@@ -56,6 +56,10 @@ class Target:
     bound: float
     against: tuple[str, ...] = ()
 
+    @property
+    def counts_better(self) -> bool:
+        return self.relation in ("at least", "above")
+
 
 @dataclass(frozen=True)
 class Point:
@@ -66,8 +70,8 @@ class Point:
     size: int
     cases: tuple[str, ...]
     targets: tuple[Target, ...] = ()
-    rounds: int = 15
-    budget_ms: int = 15
+    rounds: int = 31
+    budget_ms: int = 10
     options: Options = field(default_factory=dict)
 
     @property
@@ -80,7 +84,7 @@ def size_text(size: int) -> str:
     return f"{size // unit} {name}"
 
 
-def _copied(size: int, has_target: bool = True, rounds: int = 15) -> Point:
+def _copied(size: int, has_target: bool = True, rounds: int = 21) -> Point:
     targets = (Target("shmpipe", "p50_ns", "at least", 1.3, PEERS),) if has_target else ()
     return Point("copied" if size <= MIB else "huge", "echo", size, OURS + PEERS, targets, rounds)
 
@@ -115,14 +119,13 @@ POINTS = (
             Target("shmpipe-reactor", "p50_ns", "at least", 6, ("tensorpipe",)),
             *(Target(case, "p99_ns", "above", 1, PEERS) for case in OURS),
         ),
-        rounds=21,
     ),
-    _copied(256, has_target=False, rounds=7),
+    _copied(256, has_target=False, rounds=11),
     _copied(4 * KIB),
     _copied(64 * KIB),
     _copied(MIB),
     _copied(8 * MIB, has_target=False, rounds=5),
-    _copied(64 * MIB, rounds=5),
+    _copied(64 * MIB, rounds=7),
     _in_place(4 * KIB),
     _in_place(64 * KIB),
     Point(
@@ -152,7 +155,6 @@ POINTS = (
             Target("shmpipe-10000", "p50_ns", "at most", 1.2, ("shmpipe-reactor",)),
             Target("shmpipe-10000", "bytes_per_connection", "at most", 1.2, ("shmpipe-1000",)),
         ),
-        rounds=21,
     ),
     Point(
         "memory",
@@ -173,6 +175,7 @@ POINTS = (
         8,
         ("shmpipe", "unix", "shmpipe-reactor"),
         tuple(Target(case, "one_way_ns", "at most", 1.2, ("unix",)) for case in OURS),
+        rounds=21,
         budget_ms=150,
         options={"pause-ms": 50},
     ),

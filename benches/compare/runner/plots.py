@@ -1,5 +1,6 @@
 """The README's two pictures. They have no background, and colours that read on white and on black."""
 
+import math
 from pathlib import Path
 
 import matplotlib
@@ -10,7 +11,8 @@ from matplotlib.ticker import FuncFormatter, NullLocator
 from .build import warn
 from .catalog import POINTS, size_text
 from .report import duration_text
-from .results import Results
+from .results import Measured, Results
+from .verdicts import summary
 
 INK = "#7b838d"
 # Name, colour, marker.
@@ -28,12 +30,18 @@ LOOKS = {
 STYLE = Path(__file__).with_name("plots.mplstyle")
 
 
+def _median(measured: Measured, case: str, figure: str) -> float | None:
+    found = summary(measured.cases, case, figure)
+    return found.value if found else None
+
+
 def _latency_axes(title: str, x_label: str) -> Axes:
     axes = Figure(figsize=(8.4, 4.6), layout="constrained").add_subplot()
     axes.set(title=title, xlabel=x_label, ylabel="median round trip (lower is better)", yscale="log")
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: duration_text(value)))
     axes.yaxis.set_minor_locator(NullLocator())
     axes.grid()
+    axes.figure.supxlabel("Round trips are from rounds in which the two cores shared a cache.", fontsize=9)
     return axes
 
 
@@ -46,6 +54,8 @@ def _plot(axes: Axes, case: str, xs: list[float], ys: list[float]) -> None:
         label=name,
         color=colour,
         marker=marker,
+        markerfacecolor=colour if ours or len(xs) > 1 else "none",
+        markeredgewidth=1.4,
         markersize=9 if len(xs) == 1 else 5,
         linewidth=0 if len(xs) == 1 else 2.8 if case == "shmpipe" else 1.3,
         zorder=3 + ours + (case == "shmpipe"),
@@ -55,7 +65,7 @@ def _plot(axes: Axes, case: str, xs: list[float], ys: list[float]) -> None:
 
 def _draw_floor(axes: Axes, results: Results) -> None:
     small = results.get("small, 8 B")
-    if small and (floor := small.median("floor", "p50_ns")):
+    if small and (floor := _median(small, "floor", "p50_ns")):
         axes.axhline(floor, color=INK, linestyle=":", label="floor: a cache line")
 
 
@@ -70,7 +80,7 @@ def _against_size(results: Results) -> Axes | None:
     axes.set_xscale("log", base=2)
     axes.set_xticks(list(sizes), [size_text(size) for size in sizes])
     for case in LOOKS:
-        line = {size: time for size, measured in sizes.items() if (time := measured.median(case, "p50_ns"))}
+        line = {size: time for size, measured in sizes.items() if (time := _median(measured, case, "p50_ns"))}
         if line:
             _plot(axes, case, list(line), list(line.values()))
     return axes
@@ -86,7 +96,7 @@ def _against_idle_cpu(results: Results) -> Axes | None:
     axes.set_xticks([0, 0.1, 1, 10, 100], ["0", "0.1%", "1%", "10%", "100%"])
     axes.set_xlim(-0.02, 150)
     for case in LOOKS:
-        cpu, time = idle.median(case, "cpu_percent"), small.median(case, "p50_ns")
+        cpu, time = _median(idle, case, "cpu_percent"), _median(small, case, "p50_ns")
         if cpu is not None and time is not None:
             _plot(axes, case, [cpu], [time])
     return axes
@@ -105,6 +115,8 @@ def draw(results: Results, directory: Path) -> None:
                 warn(f"{name} is not drawn: it needs the rows {rows}")
                 continue
             _draw_floor(axes, results)
+            low, high = (math.log10(limit) for limit in axes.dataLim.intervaly)
+            axes.set_ylim(10 ** math.floor(low), 10 ** (high + 0.3))
             axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), labelcolor="linecolor")
             assert isinstance(axes.figure, Figure)
             axes.figure.savefig(directory / name, transparent=True, metadata={"Date": None, "Creator": None})

@@ -3,8 +3,11 @@
 from collections.abc import Sequence
 
 from .catalog import KIB, Point, Target
-from .results import Measured, Results, Verdict
+from .results import Measured, Results
+from .verdicts import FAR_NS, STALLED_NS, Distance, Summary, Verdict, judge, summary
 
+# Above this share of stolen time, a verdict says more about the host than about the transport.
+NOISY_PERCENT = 10
 HEADINGS = {
     "one_way_ns": "one way",
     "p50_ns": "round trip",
@@ -13,6 +16,12 @@ HEADINGS = {
     "cpu_percent": "CPU",
     "bytes_per_connection": "memory per connection",
 }
+LEGEND = f"""\
+A cache line's round trip between the two CPUs is timed before and after each busy measurement.
+Near: both took under {FAR_NS} ns. Far: both took more. Stalled: one took {STALLED_NS // 1000} µs or more,
+as when the host runs both CPUs on one core. Figures and verdicts are from near rounds, unless marked *
+for having none. "All rounds" is the median of each round's ratio, whatever the distance.
+"""
 
 
 def _scaled(value: float, *units: tuple[float, str]) -> str:
@@ -37,20 +46,41 @@ def _figure_text(figure: str, value: float | None) -> str:
 
 
 def _table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
+    # A column with nothing in it is left out.
+    columns = [column for column in zip(headings, *rows, strict=True) if any(column[1:]) or not rows]
+    headings, *rows = zip(*columns, strict=True)
+    widths = [max(map(len, column)) for column in columns]
     lines = [headings, ["-" * width for width in widths], *rows]
     return "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in lines)
 
 
-def figures(point: Point, measured: Measured) -> str:
-    shown = [figure for figure in HEADINGS if any(measured.series(case, figure) for case in measured.cases)]
-    rows = [
-        [case, *(_figure_text(figure, measured.median(case, figure)) for figure in shown)]
-        for case in measured.cases
+def _mark(found: Summary) -> str:
+    return "" if "near" in found.medians else "*"
+
+
+def _figure_cells(measured: Measured, case: str, shown: Sequence[str]) -> list[str]:
+    found = {figure: each for figure in shown if (each := summary(measured.cases, case, figure))}
+    cells = [
+        _figure_text(name, found[name].value) + _mark(found[name]) if name in found else "" for name in shown
     ]
-    rounds = max(map(len, measured.cases.values()), default=0)
-    table = _table([point.title, *(HEADINGS[figure] for figure in shown)], rows)
-    failures = "".join(f"{case} FAILED: {why}\n" for case, why in measured.failures.items())
+    first = found[shown[0]]
+    elsewhere: tuple[Distance, ...] = ("far", "stalled")
+    for kind in elsewhere:
+        count = first.counts.get(kind)
+        cells.append(f"{_figure_text(shown[0], first.medians[kind])} in {count}" if count else "")
+    return [case, *cells]
+
+
+def figures(point: Point, measured: Measured) -> str:
+    failures = "".join(f"{case} FAILED at {point.title}: {why}\n" for case, why in measured.failures.items())
+    shown = [figure for figure in HEADINGS if any(figure in each[0] for each in measured.cases.values())]
+    if not shown:
+        return failures
+    rows = [_figure_cells(measured, case, shown) for case in measured.cases]
+    rounds = min(map(len, measured.cases.values()), default=0)
+    table = _table(
+        [point.title, *(HEADINGS[figure] for figure in shown), "far rounds", "stalled rounds"], rows
+    )
     stolen = f"the host took {measured.stolen_percent:.0f}% of the CPUs' time"
     return f"{table}\nMedians of {rounds} rounds at commit {measured.commit}; {stolen}.\n{failures}"
 
@@ -63,24 +93,35 @@ def _target_text(target: Target) -> str:
     if not target.against:
         return f"{target.relation} {_figure_text(target.figure, target.bound)}"
     rival = target.against[0] if len(target.against) == 1 else "the best peer"
-    sense = "as fast as" if target.relation in ("at least", "above") else "that of"
+    sense = "as fast as" if target.counts_better else "that of"
     return f"{target.relation} {target.bound:g}× {sense} {rival}"
 
 
 def _verdict_cells(target: Target, verdict: Verdict) -> list[str]:
-    rival = f" ({verdict.rival})" if len(target.against) > 1 else ""
+    near = verdict.summary
+    value = _number_text(target, near.value) + _mark(near)
+    quartiles = " to ".join(_number_text(target, value) for value in near.quartiles)
     outcome = "met" if verdict.met else "MISSED"
-    if verdict.absent:
-        outcome += f" (peers not run: {len(verdict.absent)})"
-    quartiles = " to ".join(_number_text(target, value) for value in verdict.quartiles)
-    return [_number_text(target, verdict.value) + rival, quartiles, outcome]
+    if verdict.met and verdict.met_far is False:
+        outcome += ", MISSED far"
+    if verdict.not_compared:
+        outcome += f"; without {', '.join(verdict.not_compared)}"
+    return [
+        f"{value} ({verdict.rival})" if len(target.against) > 1 else value,
+        f"{quartiles} of {near.counts.get('near', 0)}",
+        *("" if each is None else _number_text(target, each) for each in (verdict.far, verdict.all_rounds)),
+        outcome,
+    ]
 
 
 def targets(points: Sequence[Point], results: Results) -> str:
     rows = []
     for point in points:
         for target in point.targets:
-            verdict = results[point.title].judge(target) if point.title in results else None
-            cells = _verdict_cells(target, verdict) if verdict else ["", "", "NOT MEASURED"]
+            verdict = judge(results[point.title].cases, target) if point.title in results else None
+            cells = _verdict_cells(target, verdict) if verdict else [*[""] * 4, "NOT MEASURED"]
+            if verdict and results[point.title].stolen_percent >= NOISY_PERCENT:
+                cells[-1] += " (busy host)"
             rows.append([point.title, target.case, HEADINGS[target.figure], _target_text(target), *cells])
-    return _table(["work", "case", "figure", "target", "measured", "quartiles", "verdict"], rows)
+    headings = ["work", "case", "figure", "target", "measured", "quartiles", "far", "all rounds", "verdict"]
+    return f"{_table(headings, rows)}\n{LEGEND}"

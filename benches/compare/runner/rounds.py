@@ -16,9 +16,13 @@ from typing import IO
 
 from .build import BINARIES, warn
 from .catalog import CASES, Point
-from .results import Figures, Measured
+from .results import Measured
+from .verdicts import Figures, Rounds, distance
 
 SET_UP_SECONDS = 30
+# A case with fewer near rounds than this gets up to so many more turns.
+FEWEST_NEAR = 3
+EXTRA_TURNS = 5
 
 
 class DriverError(Exception):
@@ -94,7 +98,7 @@ def _stolen_and_all_ticks() -> tuple[int, int]:
 
 def measure(point: Point) -> Measured:
     """Runs every round. A case that fails is reported, and left out."""
-    figures: dict[str, list[Figures]] = {case: [] for case in point.cases}
+    figures: Rounds = {case: [] for case in point.cases}
     failures: dict[str, str] = {}
     turn_seconds = 4 * point.budget_ms / 1000
     before = _stolen_and_all_ticks()
@@ -111,9 +115,12 @@ def measure(point: Point) -> Measured:
                 kept[case] = stack.enter_context(started(point, case, seconds))
             return kept[case].measure()
 
-        for number in range(point.rounds):
+        for number in range(point.rounds + EXTRA_TURNS):
             # Back and forth, so that no case always follows the same one.
             for case in list(figures)[:: -1 if number % 2 else 1]:
+                near = sum(distance("p50_ns", each) == "near" for each in figures[case])
+                if number >= point.rounds and near >= min(FEWEST_NEAR, point.rounds):
+                    continue
                 try:
                     figures[case].append(turn(case))
                 except DriverError as error:

@@ -1,5 +1,7 @@
 //! The client and the server of every transport that has a blocking send and receive.
 
+use std::time::Duration;
+
 use anyhow::Result;
 
 use crate::workloads::GREETINGS;
@@ -88,8 +90,7 @@ impl<L: Link> Client for L {
         Ok(trips)
     }
 
-    fn stream(&mut self, job: &Job) -> Result<f64> {
-        stream::send(self, job)?;
-        stream::send(self, job)
+    fn stream(&mut self, job: &Job, span: Duration) -> Result<f64> {
+        stream::send(self, job, span)
     }
 }

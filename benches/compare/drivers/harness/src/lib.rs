@@ -4,6 +4,7 @@
 //! It prints each measurement as one line of JSON.
 
 mod blocking;
+mod distance;
 mod job;
 pub mod payload;
 mod processes;
@@ -11,6 +12,8 @@ mod stream;
 mod trips;
 mod usage;
 mod workloads;
+
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -39,8 +42,8 @@ pub trait Client {
     /// Makes round trips for as long as [`Trips::begin`] asks for one.
     fn run(&mut self, trips: Box<Trips>) -> Result<Box<Trips>>;
 
-    /// Sends a one-way stream, and returns its messages per second.
-    fn stream(&mut self, job: &Job) -> Result<f64> {
-        anyhow::bail!("{} has no driver for one-way streams", job.case)
+    /// Sends a one-way stream for `span`, and returns its messages per second.
+    fn stream(&mut self, job: &Job, span: Duration) -> Result<f64> {
+        anyhow::bail!("{} has no driver for a stream of {span:?}", job.case)
     }
 }

@@ -4,7 +4,7 @@
 //! stalls the processor for longer than the copy takes. The receiver checks their order, and at the
 //! end reports their count.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
@@ -24,12 +24,12 @@ fn cycle(job: &Job) -> Vec<Vec<u8>> {
     (0..count as u64).map(|number| numbered(job, number)).collect()
 }
 
-/// Sends for the job's budget, and returns the messages per second that were received.
-pub(crate) fn send(link: &mut impl Link, job: &Job) -> Result<f64> {
+/// Sends for `span`, and returns the messages per second that were received.
+pub(crate) fn send(link: &mut impl Link, job: &Job, span: Duration) -> Result<f64> {
     let (cycle, mut last) = (cycle(job), numbered(job, LAST));
     let mut sent = 0;
     let start = Instant::now();
-    while start.elapsed() < job.budget {
+    while start.elapsed() < span {
         if job.batch == 1 {
             cycle.iter().try_for_each(|message| link.send(message))?;
         } else {

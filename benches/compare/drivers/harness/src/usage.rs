@@ -12,6 +12,10 @@ pub(crate) fn now() -> u64 {
     time.tv_sec() as u64 * 1_000_000_000 + time.tv_nsec() as u64
 }
 
+pub(crate) fn percentile(times: &mut [u64], percent: usize) -> f64 {
+    *times.select_nth_unstable(times.len() * percent / 100).1 as f64
+}
+
 /// Seconds that all threads of a process have run, in user space and in the kernel.
 pub(crate) fn cpu_seconds(process: Pid) -> Result<f64> {
     Ok(Duration::from(ClockId::pid_cpu_clock_id(process)?.now()?).as_secs_f64())

@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use nix::unistd::Pid;
 
-use crate::usage::{cpu_seconds, memory_bytes, now};
+use crate::distance::line_ns;
+use crate::job::Placement;
+use crate::usage::{cpu_seconds, memory_bytes, now, percentile};
 use crate::{Board, Client, Job, Transport, Trips, Workload};
 
 /// Round trips on a connection before it is left idle.
@@ -36,11 +38,12 @@ pub(crate) fn measure<T: Transport>(
     } else {
         let client = open.push_mut(transport.connect(job)?);
         print(&match job.workload {
-            Workload::Stream => vec![("per_second", client.stream(job)?)],
+            Workload::Stream => stream(client, job, server)?,
             Workload::Idle => idle(client, job, sides)?,
             Workload::Trickle => trickle(client, job, sides)?,
             Workload::Silence => after_silence(client, job, board)?,
-            _ => echo(client, job, board)?,
+            _ if job.pairs > 1 || job.placement != Placement::Apart => crowded_echo(client, job, board)?,
+            _ => echo(client, job, server, Trips::new(job))?.0,
         });
     }
     Ok((open, transport))
@@ -51,21 +54,44 @@ fn print(figures: &Figures) {
     println!("{{{}}}", fields.join(","));
 }
 
-fn percentile(times: &mut [u64], percent: usize) -> f64 {
-    *times.select_nth_unstable(times.len() * percent / 100).1 as f64
-}
-
-/// Sums up work that began at `start` and has just ended.
-fn summary(times: &mut [u64], start: u64) -> Figures {
-    let per_second = times.len() as f64 * 1e9 / (now() - start) as f64;
+fn summary(times: &mut [u64], elapsed_ns: u64) -> Figures {
+    let per_second = times.len() as f64 * 1e9 / elapsed_ns as f64;
     vec![("p50_ns", percentile(times, 50)), ("p99_ns", percentile(times, 99)), ("per_second", per_second)]
 }
 
-fn echo(client: &mut impl Client, job: &Job, board: &Board) -> Result<Figures> {
+/// Half of the warm-up follows the first look at the distance, which takes the server's CPU from it.
+fn echo(
+    client: &mut impl Client,
+    job: &Job,
+    server: Pid,
+    trips: Box<Trips>,
+) -> Result<(Figures, Box<Trips>)> {
+    let trips = trips.make(client, 1, job.budget / 2)?;
+    let before = line_ns(server)?;
+    let trips = trips.make(client, 1, job.budget / 2)?;
+    let start = now();
+    let mut trips = trips.make(client, FEWEST, job.budget)?;
+    let (ended, after) = (now(), line_ns(server)?);
+    let mut figures = summary(&mut trips.times, ended - start);
+    figures.extend([("line_before_ns", before), ("line_after_ns", after)]);
+    Ok((figures, trips))
+}
+
+fn stream(client: &mut impl Client, job: &Job, server: Pid) -> Result<Figures> {
+    client.stream(job, job.budget / 2)?;
+    let before = line_ns(server)?;
+    client.stream(job, job.budget / 2)?;
+    let per_second = client.stream(job, job.budget)?;
+    Ok(vec![("per_second", per_second), ("line_before_ns", before), ("line_after_ns", line_ns(server)?)])
+}
+
+/// All pairs work over one span of time, so that their rates add up.
+fn crowded_echo(client: &mut impl Client, job: &Job, board: &Board) -> Result<Figures> {
     let trips = Trips::new(job).make(client, 2, job.budget)?;
     let start = board.start_together(job.pairs);
     let left = job.budget.saturating_sub(Duration::from_nanos(now() - start));
-    Ok(summary(&mut trips.make(client, FEWEST, left)?.times, start))
+    let mut trips = trips.make(client, FEWEST, left)?;
+    Ok(summary(&mut trips.times, now() - start))
 }
 
 fn connects(transport: &mut impl Transport, job: &Job) -> Result<Figures> {
@@ -77,7 +103,7 @@ fn connects(transport: &mut impl Transport, job: &Job) -> Result<Figures> {
         trips = trips.make(&mut transport.connect(job)?, 1, Duration::ZERO)?;
         times.push(now() - began);
     }
-    Ok(summary(&mut times, start))
+    Ok(summary(&mut times, now() - start))
 }
 
 fn one_busy_among_idle<T: Transport>(
@@ -98,10 +124,8 @@ fn one_busy_among_idle<T: Transport>(
     let busy = open.last_mut().expect("a job has a connection");
     for request in std::io::stdin().lines() {
         request?;
-        trips = trips.make(busy, FEWEST, job.budget)?;
-        let start = now();
-        trips = trips.make(busy, FEWEST, job.budget)?;
-        let mut figures = summary(&mut trips.times, start);
+        let mut figures;
+        (figures, trips) = echo(busy, job, sides[1], trips)?;
         if job.connections > 1 {
             figures.push(("bytes_per_connection", growth / (job.connections - 1) as f64));
         }
