@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::time::{Duration, Instant};
 
 use super::protocol::Patience;
+use crate::error::Error;
 use crate::ring::spin::Spin;
 
 /// What is waited for. A thread keeps a history of spins for each, since they pay at different times.
@@ -23,17 +24,39 @@ pub(super) struct Deadline {
     /// A spin failed, and the time has not run out since.
     asleep: bool,
     napped: bool,
+    /// Whether the wait ends after one sleep, whatever time is left.
+    one_nap: bool,
 }
 
 impl Deadline {
     #[inline]
     pub(super) fn after(timeout: Duration) -> Self {
-        Self { timeout, started: None, awaited: Awaited::Change, asleep: false, napped: false }
+        Self::new(timeout, Awaited::Change)
     }
 
     #[inline]
     pub(super) fn for_lock(timeout: Duration) -> Self {
-        Self { timeout, started: None, awaited: Awaited::Lock, asleep: false, napped: false }
+        Self::new(timeout, Awaited::Lock)
+    }
+
+    #[inline]
+    fn new(timeout: Duration, awaited: Awaited) -> Self {
+        Self { timeout, started: None, awaited, asleep: false, napped: false, one_nap: false }
+    }
+
+    /// Ends the wait after a sleep that brought nothing, as one does that a signal cut short.
+    #[inline]
+    pub(super) fn interruptible(mut self, one_nap: bool) -> Self {
+        self.one_nap = one_nap;
+        self
+    }
+
+    /// Says why a wait gave up.
+    pub(super) fn explain(&mut self, error: Error) -> Error {
+        match error {
+            Error::TimedOut if self.one_nap && self.napped && !self.left().is_zero() => Error::Interrupted,
+            other => other,
+        }
     }
 
     fn left(&mut self) -> Duration {
@@ -63,10 +86,11 @@ impl Patience for Deadline {
     }
 
     fn nap(&mut self, longest: Duration) -> Option<Duration> {
-        if std::mem::replace(&mut self.napped, true) {
+        let again = std::mem::replace(&mut self.napped, true);
+        if again {
             crate::buffer::tidy();
         }
-        let left = self.left();
+        let left = if again && self.one_nap { Duration::ZERO } else { self.left() };
         self.asleep &= !left.is_zero();
         (!left.is_zero()).then(|| left.min(longest))
     }

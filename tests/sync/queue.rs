@@ -133,6 +133,7 @@ fn a_full_or_empty_queue_says_so_and_loses_nothing() {
         Err(Error::InvalidInput(_))
     ));
     assert_eq!(queue.get().unwrap(), b"only");
+    assert!(matches!(queue.get_with(&mut item, GetOptions::new().interruptible()), Err(Error::Interrupted)));
     assert!(queue.is_empty() && Queue::bounded(0).is_err());
 }
 

@@ -193,8 +193,11 @@ impl Queue {
         item.attachments.clear();
         let taker = options.taker.map(checked_taker).transpose()?;
         let mut incoming = self.incoming(item, options.max_len.unwrap_or(u64::MAX));
-        let taken = self.books().get(&self.me()?, &mut deadline(options.timeout), taker, &mut incoming);
-        taken.inspect_err(|_| item.bytes.clear())
+        let deadline = &mut deadline(options.timeout).interruptible(options.interruptible);
+        self.books().get(&self.me()?, deadline, taker, &mut incoming).map_err(|error| {
+            item.bytes.clear();
+            deadline.explain(error)
+        })
     }
 
     /// Removes and returns the tag of the last item that `taker` got, if it got one since the last call.

@@ -41,6 +41,7 @@ impl<'a> PutOptions<'a> {
 pub struct GetOptions {
     pub(super) taker: Option<u32>,
     pub(super) max_len: Option<u64>,
+    pub(super) interruptible: bool,
     pub(super) timeout: Option<Duration>,
 }
 
@@ -59,6 +60,12 @@ impl GetOptions {
     /// A longer item stays in the queue, and the call fails with [`Error::TooLarge`](crate::Error::TooLarge).
     pub fn max_len(self, bytes: u64) -> Self {
         Self { max_len: Some(bytes), ..self }
+    }
+
+    /// Fails with [`Error::Interrupted`](crate::Error::Interrupted) after any sleep that brought no item, so
+    /// that a caller can act on a signal before it takes one. It also happens with no signal.
+    pub fn interruptible(self) -> Self {
+        Self { interruptible: true, ..self }
     }
 
     /// The longest to wait, for an item and for other consumers.
