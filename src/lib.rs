@@ -1,5 +1,7 @@
 //! Messages between processes on one Linux machine, over shared memory.
 
+#[cfg(any(feature = "mio", feature = "tokio"))]
+mod adapters;
 pub mod buffer;
 pub mod cleanup;
 mod error;
@@ -10,6 +12,8 @@ pub mod sync;
 mod sys;
 mod transport;
 
+#[cfg(feature = "mio")]
+pub use adapters::mio;
 pub use buffer::{Attachment, Buffer, FrozenBuffer};
 pub use error::{Error, Result};
 pub use sys::segment::Backing;

@@ -20,7 +20,7 @@ mod routes;
 mod sender;
 mod settings;
 mod socket_file;
-mod stream;
+pub(crate) mod stream;
 #[cfg(feature = "serde")]
 pub mod typed;
 
