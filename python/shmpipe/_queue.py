@@ -1,3 +1,7 @@
-"""Queues."""
+"""Queues of objects for many producers and many consumers."""
 
-__all__: list[str] = []
+from queue import Empty, Full
+
+from ._native import JoinableQueue, Queue
+
+__all__ = ["Empty", "Full", "JoinableQueue", "Queue"]

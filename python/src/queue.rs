@@ -1,7 +1,225 @@
 //! Queues.
 
-use pyo3::prelude::*;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
-pub fn register(_module: &Bound<'_, PyModule>) -> PyResult<()> {
-    Ok(())
+use pyo3::exceptions::{PyAssertionError, PyValueError};
+use pyo3::prelude::*;
+use pyo3::types::PyBytes;
+use pyo3::{import_exception, intern};
+use shmpipe::Error;
+use shmpipe::sync::{self, GetOptions, Item, PutOptions};
+
+use crate::error::{OrRaise, exception};
+use crate::sync::{Block, wait_on};
+use crate::{codec, descriptor, wait};
+
+import_exception!(queue, Empty);
+import_exception!(queue, Full);
+
+/// The largest item that is copied with the GIL held.
+const SMALL_ITEM: usize = 64 << 10;
+/// Room for a typical item, so that reading one allocates once.
+const TYPICAL_ITEM: usize = 512;
+/// How long past its timeout a call waits for others who are in the middle of theirs. Until then, `Empty`
+/// and `Full` are raised only when they are true.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// A first-in, first-out queue of objects, for any number of producers and consumers in any processes.
+#[pyclass(frozen, subclass, weakref, generic, module = "shmpipe")]
+struct Queue {
+    inner: sync::Queue,
+    /// Relaxed: the GIL orders it.
+    closed: AtomicBool,
+}
+
+impl Queue {
+    fn around(inner: shmpipe::Result<sync::Queue>) -> PyResult<Self> {
+        Ok(Self { inner: inner.or_raise()?, closed: AtomicBool::new(false) })
+    }
+
+    #[inline]
+    fn check_open(&self) -> PyResult<()> {
+        if self.closed.load(Relaxed) { Err(PyValueError::new_err("the queue is closed")) } else { Ok(()) }
+    }
+}
+
+#[pymethods]
+impl Queue {
+    #[new]
+    #[pyo3(signature = (maxsize = 0))]
+    fn new(maxsize: i64) -> PyResult<Self> {
+        Self::around(if maxsize > 0 { sync::Queue::bounded(maxsize as u64) } else { sync::Queue::new() })
+    }
+
+    /// Adds `obj`, which is pickled here and now. `tag` names it in a consumer's receipt.
+    #[pyo3(
+        signature = (obj, block = Block(true), timeout = None, *, tag = 0),
+        text_signature = "($self, obj, block=True, timeout=None, *, tag=0)"
+    )]
+    fn put(&self, obj: &Bound<'_, PyAny>, block: Block, timeout: Option<f64>, tag: u64) -> PyResult<()> {
+        self.check_open()?;
+        let (timeout, packed) = (block.timeout(timeout)?, codec::pack(obj)?);
+        let (bytes, options) =
+            (packed.bytes.as_bytes(), PutOptions::new().attachments(&packed.attachments).tag(tag));
+        let attempt = |slice| self.inner.put_with(bytes, options.timeout(slice));
+        if bytes.len() <= SMALL_ITEM {
+            match attempt(Duration::ZERO) {
+                Err(Error::TimedOut) => {}
+                result => return result.or_raise(),
+            }
+        }
+        // Nobody expects `Full` of a queue with no limit, however long another producer takes.
+        let timeout = self.inner.capacity().and(timeout);
+        persist(obj.py(), timeout, || self.inner.is_full(), attempt)?.ok_or_else(|| Full::new_err(()))
+    }
+
+    /// Removes and returns the oldest object. With a `taker`, the same step writes its tag into that receipt.
+    #[pyo3(
+        signature = (block = Block(true), timeout = None, *, taker = None),
+        text_signature = "($self, block=True, timeout=None, *, taker=None)"
+    )]
+    fn get<'py>(
+        &self,
+        py: Python<'py>,
+        block: Block,
+        timeout: Option<f64>,
+        taker: Option<u32>,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        self.check_open()?;
+        let (timeout, mut item) = (block.timeout(timeout)?, Item::default());
+        item.bytes.reserve(TYPICAL_ITEM);
+        let options = taker.into_iter().fold(GetOptions::new(), GetOptions::taker);
+        match self.inner.get_with(&mut item, options.timeout(Duration::ZERO).max_len(SMALL_ITEM as u64)) {
+            Err(Error::TimedOut | Error::TooLarge { .. }) => {
+                // Interruptible: an item taken after Ctrl-C would be lost to the exception.
+                let attempt = |slice| self.inner.get_with(&mut item, options.timeout(slice).interruptible());
+                persist(py, timeout, || self.inner.is_empty(), attempt)?.ok_or_else(|| Empty::new_err(()))?;
+            }
+            result => result.or_raise()?,
+        }
+        let pickle = PyBytes::new(py, &item.bytes);
+        drop(item.bytes);
+        codec::unpack(&pickle, item.attachments)
+    }
+
+    /// The same as `put(obj, False)`.
+    fn put_nowait(&self, obj: &Bound<'_, PyAny>) -> PyResult<()> {
+        self.put(obj, Block(false), None, 0)
+    }
+
+    /// The same as `get(False)`.
+    fn get_nowait<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        self.get(py, Block(false), None, None)
+    }
+
+    /// Removes and returns the tag of the last item that `taker` got, or `None`.
+    fn take_receipt(&self, py: Python<'_>, taker: u32) -> PyResult<Option<u64>> {
+        Ok(wait::patiently(py, None, |slice| self.inner.take_receipt_timeout(taker, slice))?.flatten())
+    }
+
+    /// How many items the queue holds.
+    fn qsize(&self) -> u64 {
+        self.inner.len()
+    }
+
+    /// Whether the queue holds no item.
+    fn empty(&self) -> bool {
+        self.inner.is_empty()
+    }
+
+    /// Whether the queue holds `maxsize` items.
+    fn full(&self) -> bool {
+        self.inner.is_full()
+    }
+
+    /// Ends `put` and `get` on this object. Other processes go on, and what was put stays.
+    fn close(&self) {
+        self.closed.store(true, Relaxed);
+    }
+
+    /// Returns at once on a closed queue: there is no feeder thread to wait for.
+    fn join_thread(&self) -> PyResult<()> {
+        self.closed
+            .load(Relaxed)
+            .then_some(())
+            .ok_or_else(|| PyAssertionError::new_err("the queue is not closed"))
+    }
+
+    /// Does nothing: there is no feeder thread, and exiting never waits for a consumer.
+    fn cancel_join_thread(&self) {}
+
+    #[staticmethod]
+    fn _open(descriptors: Vec<Bound<'_, PyAny>>) -> PyResult<Self> {
+        let descriptors = descriptors.iter().map(descriptor::duplicate).collect::<PyResult<_>>()?;
+        Self::around(sync::Queue::from_descriptors(descriptors))
+    }
+
+    fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<Reduction<'py>> {
+        let lent = this.get().inner.descriptors().into_iter().map(|fd| descriptor::lend(fd, this));
+        Ok((this.get_type().getattr(intern!(this.py(), "_open"))?, (lent.collect::<PyResult<_>>()?,)))
+    }
+
+    fn __repr__(this: &Bound<'_, Self>) -> PyResult<String> {
+        let (name, inner) = (this.get_type().name()?, &this.get().inner);
+        Ok(format!("<{name}(qsize={}, maxsize={})>", inner.len(), inner.capacity().unwrap_or(0)))
+    }
+}
+
+type Reduction<'py> = (Bound<'py, PyAny>, (Vec<Bound<'py, PyAny>>,));
+
+/// As [`wait::patiently`], but it goes on for [`GRACE`] past the timeout unless the call is `hopeless`.
+fn persist(
+    py: Python<'_>,
+    timeout: Option<Duration>,
+    hopeless: impl Fn() -> bool,
+    mut attempt: impl FnMut(Duration) -> shmpipe::Result<()> + Send,
+) -> PyResult<Option<()>> {
+    let timed = timeout.map(|timeout| (timeout, Instant::now()));
+    loop {
+        let slice = match timed.map(|(timeout, start)| (timeout, start.elapsed())) {
+            None => wait::SLICE,
+            Some((timeout, elapsed)) if elapsed < timeout => wait::SLICE.min(timeout - elapsed),
+            Some((timeout, elapsed)) if hopeless() || elapsed - timeout > GRACE => return Ok(None),
+            Some(_) => Duration::from_millis(1),
+        };
+        match py.detach(|| attempt(slice)) {
+            Err(Error::TimedOut | Error::Interrupted) => py.check_signals()?,
+            result => return result.map(Some).map_err(exception),
+        }
+    }
+}
+
+/// A queue that also counts which of its items have been dealt with.
+#[pyclass(frozen, extends = Queue, module = "shmpipe")]
+struct JoinableQueue;
+
+#[pymethods]
+impl JoinableQueue {
+    #[new]
+    #[pyo3(signature = (maxsize = 0))]
+    fn new(maxsize: i64) -> PyResult<PyClassInitializer<Self>> {
+        Ok(PyClassInitializer::from(Queue::new(maxsize)?).add_subclass(Self))
+    }
+
+    /// Says that the work on one item is done.
+    fn task_done(this: &Bound<'_, Self>) -> PyResult<()> {
+        this.as_super().get().inner.task_done().or_raise()
+    }
+
+    /// Waits until `task_done` has been called for every item. False if the time ran out.
+    #[pyo3(signature = (timeout = None))]
+    fn join(this: &Bound<'_, Self>, timeout: Option<f64>) -> PyResult<bool> {
+        wait_on(this.py(), &this.as_super().get().inner.watch(), timeout)
+    }
+
+    #[staticmethod]
+    fn _open(py: Python<'_>, descriptors: Vec<Bound<'_, PyAny>>) -> PyResult<Py<Self>> {
+        Py::new(py, PyClassInitializer::from(Queue::_open(descriptors)?).add_subclass(Self))
+    }
+}
+
+pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<Queue>()?;
+    module.add_class::<JoinableQueue>()
 }
