@@ -3,14 +3,14 @@
 use std::fmt;
 use std::io::IoSlice;
 use std::net::Shutdown;
-use std::os::fd::OwnedFd;
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::link::Link;
 use super::{Context, Message, Receiver, Sender, ToAddress, pair};
 use crate::buffer::Attachment;
-use crate::error::Result;
+use crate::error::{During, Result};
 use crate::ring::Reservation;
 use crate::ring::end::End;
 use crate::ring::header::Role;
@@ -93,7 +93,12 @@ impl Connection {
 
     /// Copies of the descriptors of an end from [`pair`](Self::pair), to send to another process.
     pub fn to_fds(&self) -> Result<Vec<OwnedFd>> {
-        pair::to_fds(self.link())
+        self.fds()?.iter().map(|fd| fd.try_clone_to_owned().during("copy a descriptor")).collect()
+    }
+
+    /// As [`to_fds`](Self::to_fds), without copies: for a new program that inherits them by number.
+    pub fn fds(&self) -> Result<Vec<BorrowedFd<'_>>> {
+        pair::fds(self.link())
     }
 
     /// Rebuilds an end of a pair from [`to_fds`](Self::to_fds), after checking the descriptors.

@@ -1,10 +1,10 @@
 //! Ends that can be handed to another process.
 
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use super::link::{Farewell, Link, Outbox, Socket};
 use super::{Connection, Context};
-use crate::error::{During, Error, Result};
+use crate::error::{Error, Result};
 use crate::ring::Ring;
 use crate::ring::header::Role;
 use crate::sys::socket;
@@ -21,12 +21,11 @@ pub(super) fn create(context: &Context) -> Result<(Connection, Connection)> {
 }
 
 /// The socket, then the inbox's header and data, then the outbox's.
-pub(super) fn to_fds(link: &Link) -> Result<Vec<OwnedFd>> {
+pub(super) fn fds(link: &Link) -> Result<Vec<BorrowedFd<'_>>> {
     let Socket::Portable { socket, inbox, outbox, .. } = &link.socket else {
         return Err(Error::InvalidInput("only the ends of Connection::pair() can be handed over".into()));
     };
-    let socket = socket.try_clone().during("copy a descriptor")?;
-    Ok([socket].into_iter().chain(inbox.to_fds()?).chain(outbox.to_fds()?).collect())
+    Ok([socket.as_fd()].into_iter().chain(inbox.fds()).chain(outbox.fds()).collect())
 }
 
 pub(super) fn adopt(context: &Context, fds: Vec<OwnedFd>) -> Result<Connection> {
@@ -35,7 +34,7 @@ pub(super) fn adopt(context: &Context, fds: Vec<OwnedFd>) -> Result<Connection> 
     else {
         return Err(Error::InvalidInput(format!("an end of a pair has 5 descriptors, not {count}")));
     };
-    if !socket::is_unix_stream(std::os::fd::AsFd::as_fd(&socket)) {
+    if !socket::is_unix_stream(socket.as_fd()) {
         return Err(Error::InvalidInput(
             "the first descriptor of a pair's end must be a Unix stream socket".into(),
         ));
