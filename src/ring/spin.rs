@@ -1,9 +1,13 @@
 //! How long to spin before a sleep.
 //!
-//! A spin pays when the peer runs on another core and answers soon. Each spin that fails doubles the
-//! number of waits that go straight to sleep. Only short sleeps count that number down, since only
-//! they show that a spin might have paid. So slow traffic stops spinning altogether, peers that share a
-//! core try once in a thousand waits, and two sleeping peers find their way back to spinning.
+//! A spin pays when the peer runs on another core and answers soon. After a few that fail, each failure
+//! doubles the number of waits that go straight to sleep. Only short sleeps count that number down,
+//! since only they show that a spin might have paid. So slow traffic stops spinning altogether, and
+//! peers that share a core try once in a thousand waits.
+//!
+//! Two sleeping peers get back to spinning only if one outlasts the other's wake-up, which on a busy
+//! virtual machine takes several times the limit. So when sleeps follow each other closely, one spin is
+//! stretched to cover their rhythm. The plain spin after it shows whether that helped.
 
 use std::hint::spin_loop;
 use std::time::{Duration, Instant};
@@ -13,17 +17,21 @@ pub(crate) const DEFAULT_LIMIT: Duration = Duration::from_micros(60);
 
 /// Reading the clock costs about as much as a poll.
 const POLLS_PER_CLOCK: u32 = 32;
-const MAX_MISSES: u32 = 12;
-/// A round trip between two sleepers, with two wake-ups in it, still counts as short.
-const SHORT_SLEEP_IN_LIMITS: u32 = 4;
+/// Enough for both peers to stretch a spin after a hiccup.
+const FORGIVEN_MISSES: u32 = 4;
+const MAX_MISSES: u32 = FORGIVEN_MISSES + 10;
+/// The longest stretched spin, and the longest sleep that counts as short, in limits.
+const MAX_STRETCH: u32 = 16;
 
 #[derive(Debug)]
 pub(crate) struct Spin {
     limit: Duration,
+    /// How long the next spin may last, if that is more than the limit.
+    stretch: Option<Duration>,
     misses: u32,
     /// Short sleeps to go before the next spin.
     rest: u32,
-    asleep_since: Option<Instant>,
+    last_sleep: Option<Instant>,
 }
 
 impl Default for Spin {
@@ -34,7 +42,7 @@ impl Default for Spin {
 
 impl Spin {
     pub(crate) fn new(limit: Duration) -> Self {
-        Self { limit, misses: 0, rest: 0, asleep_since: None }
+        Self { limit, stretch: None, misses: 0, rest: 0, last_sleep: None }
     }
 
     /// Polls `ready` for the allowance. After `false`, sleep, and then call [`Spin::woke`].
@@ -61,32 +69,82 @@ impl Spin {
     /// How long the next wait may spin.
     #[inline]
     pub(crate) fn allowance(&self) -> Duration {
-        if self.rest == 0 { self.limit } else { Duration::ZERO }
+        if self.rest == 0 { self.stretch.unwrap_or(self.limit) } else { Duration::ZERO }
     }
 
     /// The wait ended within its allowance.
     #[inline]
     pub(crate) fn hit(&mut self) {
-        self.misses /= 2;
+        if self.stretch.take().is_none() {
+            self.misses /= 2;
+        }
     }
 
     /// The allowance ran out, and the waiter goes to sleep.
     pub(crate) fn gave_up(&mut self) {
+        if self.limit.is_zero() {
+            return;
+        }
+        let (now, spun) = (Instant::now(), self.allowance());
         if self.rest == 0 {
             self.misses = (self.misses + 1).min(MAX_MISSES);
-            // The first miss is forgiven: it is mostly the end of a burst.
-            self.rest = (1 << self.misses) >> 2;
-            self.asleep_since = None;
-        } else {
-            self.asleep_since = Some(Instant::now());
+            self.rest = (1 << self.misses) >> (FORGIVEN_MISSES + 1);
         }
+        let rhythm = self.last_sleep.replace(now).map(|last| (now - last).saturating_sub(spun));
+        let stretch = rhythm.filter(|&rhythm| rhythm < self.longest()).map(|rhythm| (rhythm * 2).min(self.longest()));
+        self.stretch = stretch.filter(|&stretch| stretch > self.limit);
     }
 
     /// The sleep ended with what was waited for.
     pub(crate) fn woke(&mut self) {
-        let short = self.limit.saturating_mul(SHORT_SLEEP_IN_LIMITS);
-        if self.asleep_since.take().is_some_and(|since| since.elapsed() < short) {
-            self.rest = self.rest.saturating_sub(1);
+        if self.rest > 0 && self.last_sleep.is_some_and(|since| since.elapsed() < self.longest()) {
+            self.rest -= 1;
+        }
+    }
+
+    fn longest(&self) -> Duration {
+        self.limit * MAX_STRETCH
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// So long that every sleep in these tests is short.
+    const LIMIT: Duration = Duration::from_secs(3600);
+
+    fn spins_in(spin: &mut Spin, fruitless_waits: usize) -> usize {
+        let wait = |_: &usize| {
+            let spun = !spin.allowance().is_zero();
+            spin.gave_up();
+            spin.woke();
+            spun
+        };
+        (0..fruitless_waits).filter(wait).count()
+    }
+
+    #[test]
+    fn spins_that_fail_become_rare_and_spins_that_pay_come_back() {
+        let mut spin = Spin::new(LIMIT);
+        assert!((10..40).contains(&spins_in(&mut spin, 10_000)));
+        while spin.allowance().is_zero() {
+            spins_in(&mut spin, 1);
+        }
+        (0..4).for_each(|_| spin.hit());
+        assert_eq!(spins_in(&mut spin, 4), 4);
+    }
+
+    #[test]
+    fn slow_traffic_stops_spinning_for_good() {
+        let mut spin = Spin::new(LIMIT);
+        (0..10).for_each(|_| spin.gave_up());
+        spin.limit = Duration::from_nanos(1);
+        for _ in 0..5 {
+            spin.gave_up();
+            std::thread::sleep(Duration::from_micros(10));
+            spin.woke();
+            assert!(spin.allowance().is_zero());
         }
     }
 }
