@@ -179,9 +179,14 @@ impl End {
     pub(crate) fn publish(&self) {
         // Release: pairs with the peer's `refresh`, which may then work on these bytes.
         self.own_side().cursor.store(self.cursor, Release);
-        if let Some(route) = self.peer_side().state.waiter.wake()
-            && let Some(router) = &self.router
-        {
+        if let Some(route) = self.peer_side().state.waiter.wake() {
+            self.wake_through(route);
+        }
+    }
+
+    #[cold]
+    fn wake_through(&self, route: Route) {
+        if let Some(router) = &self.router {
             router.wake(route);
         }
     }
@@ -196,13 +201,7 @@ impl End {
     /// Spins for news, for as long as `spin` thinks that it pays.
     #[inline]
     pub(crate) fn spin(&self, spin: &mut Spin) -> bool {
-        spin.until(|| {
-            if self.role == Role::Consumer {
-                // The next bytes then travel beside the cursor, not after it.
-                self.data.prefetch(self.cursor);
-            }
-            self.has_news()
-        })
+        spin.until(|| self.has_news())
     }
 
     /// Sleeps until there is news, a signal arrives, or the time is up.

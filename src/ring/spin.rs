@@ -91,7 +91,8 @@ impl Spin {
             self.rest = (1 << self.misses) >> (FORGIVEN_MISSES + 1);
         }
         let rhythm = self.last_sleep.replace(now).map(|last| (now - last).saturating_sub(spun));
-        let stretch = rhythm.filter(|&rhythm| rhythm < self.longest()).map(|rhythm| (rhythm * 2).min(self.longest()));
+        let stretch =
+            rhythm.filter(|&rhythm| rhythm < self.longest()).map(|rhythm| (rhythm * 2).min(self.longest()));
         self.stretch = stretch.filter(|&stretch| stretch > self.limit);
     }
 

@@ -96,13 +96,13 @@ impl Bytes {
     #[inline]
     pub(crate) fn write(&self, position: u64, from: &[u8]) {
         // SAFETY: the span is mapped, and no safe reference points into it.
-        unsafe { ptr::copy_nonoverlapping(from.as_ptr(), self.span(position, from.len()), from.len()) };
+        unsafe { copy(from.as_ptr(), self.span(position, from.len()), from.len()) };
     }
 
     #[inline]
     pub(crate) fn read(&self, position: u64, into: &mut [u8]) {
         // SAFETY: as in `write`. A racing peer can change which bytes arrive, and all are valid.
-        unsafe { ptr::copy_nonoverlapping(self.span(position, into.len()), into.as_mut_ptr(), into.len()) };
+        unsafe { copy(self.span(position, into.len()), into.as_mut_ptr(), into.len()) };
     }
 
     #[inline]
@@ -110,7 +110,7 @@ impl Bytes {
         into.reserve(len);
         // SAFETY: as in `read`; `reserve` made room, and the copy initialises what `set_len` adds.
         unsafe {
-            ptr::copy_nonoverlapping(self.span(position, len), into.as_mut_ptr().add(into.len()), len);
+            copy(self.span(position, len), into.as_mut_ptr().add(into.len()), len);
             into.set_len(into.len() + len);
         }
     }
@@ -121,15 +121,25 @@ impl Bytes {
         // SAFETY: the span is mapped and aligned.
         u64::from_le(unsafe { self.span(position & !7, 8).cast::<u64>().read_volatile() })
     }
+}
 
-    /// Starts to bring a cache line here, for reading.
-    #[inline]
-    pub(crate) fn prefetch(&self, position: u64) {
-        let _line = self.span(position, 0);
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch never faults and changes no memory.
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_line.cast())
+/// `ptr::copy_nonoverlapping`, without the call for the smallest messages.
+///
+/// # Safety
+/// As for that function.
+#[inline(always)]
+unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
+    // SAFETY: each arm copies the first and the last bytes, which overlap and cover the range.
+    unsafe {
+        let both_ends = |width: usize| {
+            ptr::copy_nonoverlapping(from, to, width);
+            ptr::copy_nonoverlapping(from.add(len - width), to.add(len - width), width);
         };
+        match len {
+            8..=16 => both_ends(8),
+            17..=32 => both_ends(16),
+            33..=64 => both_ends(32),
+            _ => ptr::copy_nonoverlapping(from, to, len),
+        }
     }
 }

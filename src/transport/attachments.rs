@@ -79,6 +79,14 @@ impl Incoming {
         Self { link: link.clone(), importer: Importer::default(), pending: Vec::new(), delivered: Vec::new() }
     }
 
+    #[cold]
+    fn hand_over(&mut self, delivered: bool) {
+        let attachments = mem::take(&mut self.pending);
+        if delivered {
+            self.delivered = attachments;
+        }
+    }
+
     #[inline]
     pub(super) fn take(&mut self) -> Vec<Attachment> {
         mem::take(&mut self.delivered)
@@ -100,10 +108,7 @@ impl AttachmentSink for Incoming {
     #[inline]
     fn ended(&mut self, delivered: bool) {
         if !(self.pending.is_empty() && self.delivered.is_empty()) {
-            let attachments = mem::take(&mut self.pending);
-            if delivered {
-                self.delivered = attachments;
-            }
+            self.hand_over(delivered);
         }
     }
 }

@@ -60,6 +60,8 @@ pub(crate) struct Writer {
     pub(crate) end: End,
     limit: u64,
     chunk: usize,
+    /// The longest message that is one frame and within the limit.
+    plain: usize,
     /// The ring may end in a part of a message.
     unfinished: bool,
 }
@@ -67,7 +69,7 @@ pub(crate) struct Writer {
 impl Writer {
     pub(crate) fn new(end: End, limit: u64) -> Self {
         let chunk = CHUNK_SIZE.min(end.data().capacity() / 4);
-        Self { end, limit, chunk, unfinished: false }
+        Self { end, limit, chunk, plain: limit.min(chunk as u64) as usize, unfinished: false }
     }
 
     /// For a new holder of the ring, who cannot know where the last one stopped.
@@ -82,6 +84,18 @@ impl Writer {
         } else {
             Ok(())
         }
+    }
+
+    /// The common case of [`Writer::write`]: one frame that is known to fit. False if it did nothing.
+    #[inline(always)]
+    pub(crate) fn write_plain(&mut self, message: &[u8]) -> bool {
+        let len = message.len();
+        let is_plain = len <= self.plain && !self.unfinished && frame_size(len) <= self.end.known();
+        if is_plain {
+            self.end.data().write(self.end.cursor().wrapping_add(HEADER as u64), message);
+            seal(&mut self.end, MESSAGE, len, len);
+        }
+        is_plain
     }
 
     /// Writes as much of the message as fits, going on from `progress`. Its last frame is left for the
@@ -148,10 +162,10 @@ impl Writer {
     /// Publishes a prefix of `parts` as one message, and returns its length: a byte stream's write.
     pub(crate) fn write_some<P: Deref<Target = [u8]>>(&mut self, parts: &[P]) -> Result<usize> {
         self.abort_unfinished()?;
-        let (len, most) = (total_len(parts), self.chunk.min(self.limit.try_into().unwrap_or(usize::MAX)));
+        let len = total_len(parts);
         let (mut sent, mut may_look) = (0, true);
         while sent < len {
-            let step = (len - sent).min(most);
+            let step = (len - sent).min(self.plain);
             match require(&mut self.end, frame_size(step), &mut may_look) {
                 Err(Error::WouldBlock) if sent > 0 => break,
                 result => result?,
@@ -222,7 +236,7 @@ pub(crate) fn total_len<P: Deref<Target = [u8]>>(parts: &[P]) -> usize {
 }
 
 /// Writes a frame's header, and moves past its payload.
-#[inline]
+#[inline(always)]
 fn seal(end: &mut End, kind: u8, len: usize, payload: usize) {
     end.data().write(end.cursor(), &(u64::from(kind) | (len as u64) << 8).to_le_bytes());
     end.advance(frame_size(payload));
@@ -282,6 +296,39 @@ impl<S: AttachmentSink> Reader<S> {
         self.state = ReadState::default();
         self.assembled.clear();
         self.sink.ended(false);
+    }
+
+    /// The common case of [`Reader::read`]: a message in one frame, or an empty ring. It says whether
+    /// there was a message; `None` leaves all else, errors too, to `read`.
+    #[inline(always)]
+    pub(crate) fn read_plain(&mut self, into: &mut Vec<u8>) -> Option<bool> {
+        if self.state.frame.is_some() || self.state.owed > 0 || self.state.attached {
+            return None;
+        }
+        if self.end.known() == 0 {
+            self.end.refresh().ok()?;
+            if self.end.known() == 0 {
+                return Some(false);
+            }
+        }
+        let (kind, len, is_whole) = self.header();
+        if kind != MESSAGE || !is_whole || len > self.limit || len > into.capacity() as u64 {
+            return None;
+        }
+        into.clear();
+        self.end.data().append_to(self.end.cursor().wrapping_add(HEADER as u64), len as usize, into);
+        self.end.advance(frame_size(len as usize));
+        self.end.publish();
+        self.sink.ended(true);
+        Some(true)
+    }
+
+    /// The kind and length of the frame at the cursor, and whether that much payload is published.
+    #[inline(always)]
+    fn header(&self) -> (u8, u64, bool) {
+        let word = self.end.data().read_word(self.end.cursor());
+        let len = word >> 8;
+        (word as u8, len, self.end.known() as u64 >= HEADER as u64 + len.next_multiple_of(8))
     }
 
     /// Replaces the contents of `into` with the next message.
@@ -398,10 +445,7 @@ impl<S: AttachmentSink> Reader<S> {
         }
         loop {
             require(&mut self.end, 1, may_look)?;
-            let known = self.end.known();
-            let word = self.end.data().read_word(self.end.cursor());
-            let (kind, len) = (word as u8, word >> 8);
-            let is_whole = known as u64 >= HEADER as u64 + len.next_multiple_of(8);
+            let (kind, len, is_whole) = self.header();
             match kind {
                 MESSAGE if is_whole && self.state.owed == 0 && len <= self.limit => {}
                 CHUNK if is_whole && (1..=self.state.owed).contains(&len) => self.state.owed -= len,

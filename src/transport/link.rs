@@ -30,6 +30,7 @@ use crate::sys::socket::{self, Credentials};
 const ROLES: [Role; 2] = [Role::Producer, Role::Consumer];
 /// A peer that floods the socket gets no more than this at a time.
 const RECORDS_PER_CHECK: usize = 64;
+const NEVER: u64 = u64::MAX;
 
 pub(super) enum Socket {
     Private(PrivateFd),
@@ -245,14 +246,21 @@ impl Link {
     /// As [`Link::check`], but at most twice in a check interval.
     #[inline]
     pub(crate) fn check_if_due(&self) {
-        if coarse_millis() >= self.next_check.load(Relaxed) {
+        let due = self.next_check.load(Relaxed);
+        if due != NEVER && coarse_millis() >= due {
             self.check();
         }
     }
 
+    /// For a face whose reactor always watches the socket, so that no send needs to look at it.
+    pub(super) fn stop_periodic_checks(&self) {
+        self.next_check.store(NEVER, Relaxed);
+    }
+
     fn postpone_check(&self) {
         let half = u64::try_from(self.settings().check_interval.as_millis() / 2).unwrap_or(u64::MAX);
-        self.next_check.store(coarse_millis().saturating_add(half), Relaxed);
+        let later = coarse_millis().saturating_add(half);
+        self.next_check.fetch_max(later, Relaxed);
     }
 
     /// Reads the socket's news.

@@ -27,8 +27,8 @@ pub struct Receiver {
     pub(super) reader: Reader<Incoming>,
     /// What comes after the last message.
     ending: Option<Error>,
-    /// The answer to every call from now on.
-    ended: Option<Error>,
+    /// `ending` is the answer to every call from now on.
+    ended: bool,
     spin: Spin,
     /// The process in which a drop closes this direction.
     pub(super) closer: Option<Process>,
@@ -39,7 +39,7 @@ impl Receiver {
         let settings = link.settings();
         let reader =
             Reader::new(inbox.with_router(link.clone()), settings.max_message_size, Incoming::new(&link));
-        Self { spin: Spin::new(settings.spin), link, reader, ending: None, ended: None, closer: None }
+        Self { spin: Spin::new(settings.spin), link, reader, ending: None, ended: false, closer: None }
     }
 
     /// Waits for the next message.
@@ -64,12 +64,12 @@ impl Receiver {
     /// the buffer is too small. After an error the buffer is unchanged or empty.
     #[inline]
     pub fn recv_into(&mut self, buffer: &mut Vec<u8>) -> Result<()> {
-        self.block(Patience::forever(), |receiver| receiver.poll_recv(buffer))
+        self.recv_within(buffer, Patience::forever())
     }
 
     /// As [`recv_into`](Self::recv_into), giving up after `timeout`.
     pub fn recv_into_timeout(&mut self, buffer: &mut Vec<u8>, timeout: Duration) -> Result<()> {
-        self.block(Patience::of(timeout), |receiver| receiver.poll_recv(buffer))
+        self.recv_within(buffer, Patience::of(timeout))
     }
 
     /// As [`recv_into`](Self::recv_into), failing with [`Error::WouldBlock`] if no whole message is there.
@@ -111,9 +111,35 @@ impl Receiver {
         self.reader.sink.take()
     }
 
+    #[inline]
+    fn recv_within(&mut self, buffer: &mut Vec<u8>, mut patience: Patience) -> Result<()> {
+        loop {
+            match self.recv_plain(buffer) {
+                Some(true) => return Ok(()),
+                Some(false) => wait_for_news(&self.link, &self.reader.end, &mut self.spin, &mut patience)?,
+                None => return self.block(patience, |receiver| receiver.recv_any(buffer)),
+            }
+        }
+    }
+
     /// Receives a message, or fails with `WouldBlock`.
     #[inline]
     pub(crate) fn poll_recv(&mut self, buffer: &mut Vec<u8>) -> Result<()> {
+        match self.recv_plain(buffer) {
+            Some(true) => Ok(()),
+            Some(false) => Err(Error::WouldBlock),
+            None => self.recv_any(buffer),
+        }
+    }
+
+    /// Whether a small message was received, if nothing else is going on. `None` if it did nothing.
+    #[inline(always)]
+    fn recv_plain(&mut self, buffer: &mut Vec<u8>) -> Option<bool> {
+        if self.ending.is_none() && self.reader.end.is_calm() { self.reader.read_plain(buffer) } else { None }
+    }
+
+    #[inline(never)]
+    fn recv_any(&mut self, buffer: &mut Vec<u8>) -> Result<()> {
         self.attempt(|reader| reader.read(buffer))
     }
 
@@ -162,7 +188,7 @@ impl Receiver {
     /// Runs one step on the ring, if the connection is fit for it.
     #[inline]
     fn attempt<T>(&mut self, step: impl FnOnce(&mut Reader<Incoming>) -> Result<T>) -> Result<T> {
-        if self.ended.is_some() || !self.reader.end.is_calm() {
+        if self.ended || !self.reader.end.is_calm() {
             self.attend()?;
         }
         match step(&mut self.reader) {
@@ -180,15 +206,19 @@ impl Receiver {
             (error @ Error::Protocol(_), _) => self.link.fail(error),
             (error, _) => return error,
         };
-        self.reader.assembled = Vec::new();
-        self.ended.insert(last).clone()
+        self.end_with(last)
+    }
+
+    fn end_with(&mut self, error: Error) -> Error {
+        (self.ended, self.reader.assembled) = (true, Vec::new());
+        self.ending.insert(error).clone()
     }
 
     /// Catches up with all that is not bytes: a fork, a hand-over, a close, a death.
     #[cold]
     fn attend(&mut self) -> Result<()> {
         self.link.check_process()?;
-        if let Some(error) = &self.ended {
+        if let (true, Some(error)) = (self.ended, &self.ending) {
             return Err(error.clone());
         }
         if self.link.take_over(&mut self.reader.end)? {
@@ -197,7 +227,7 @@ impl Receiver {
         self.reader.end.answer();
         self.link.check();
         self.ending = match self.link.verdict(Role::Consumer) {
-            Verdict::Shut => return Err(self.ended.insert(Error::Closed).clone()),
+            Verdict::Shut => return Err(self.end_with(Error::Closed)),
             _ if self.reader.end.peer_has_closed() => Some(Error::Closed),
             Verdict::Over(failure) => Some(failure),
             Verdict::Open => None,

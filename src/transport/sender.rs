@@ -48,18 +48,25 @@ impl Sender {
     /// Sends a message of any size up to the limit, waiting while the peer's ring is full.
     #[inline]
     pub fn send(&mut self, message: &[u8]) -> Result<()> {
-        self.send_parts(&[message], &[], Patience::forever())
+        if self.send_plain(message) { Ok(()) } else { self.send_parts(&[message], &[], Patience::forever()) }
     }
 
     /// As [`send`](Self::send), giving up after `timeout`. The peer then gets no part of the message.
     pub fn send_timeout(&mut self, message: &[u8], timeout: Duration) -> Result<()> {
-        self.send_parts(&[message], &[], Patience::of(timeout))
+        if self.send_plain(message) {
+            Ok(())
+        } else {
+            self.send_parts(&[message], &[], Patience::of(timeout))
+        }
     }
 
     /// Sends a message if the peer's ring has room for all of it now, and otherwise fails with
     /// [`Error::WouldBlock`]. One that could never fit at once is [`Error::TooLarge`].
     #[inline]
     pub fn try_send(&mut self, message: &[u8]) -> Result<()> {
+        if self.send_plain(message) {
+            return Ok(());
+        }
         let mut reservation = self.try_reserve(message.len())?;
         reservation.write_at(0, message)?;
         reservation.commit();
@@ -81,11 +88,14 @@ impl Sender {
                 writer.check_size(longest)?;
                 let (mut published, mut outcome) = (writer.end.cursor(), Ok(()));
                 while let Some((message, later)) = rest.split_first() {
-                    outcome = writer.write(&[message.as_ref()], &mut progress);
-                    if outcome.is_err() {
-                        break;
+                    if !writer.write_plain(message.as_ref()) {
+                        outcome = writer.write(&[message.as_ref()], &mut progress);
+                        if outcome.is_err() {
+                            break;
+                        }
+                        progress = Progress::default();
                     }
-                    (rest, progress) = (later, Progress::default());
+                    rest = later;
                     if writer.end.cursor().wrapping_sub(published) >= BATCH_BYTES {
                         writer.end.publish();
                         published = writer.end.cursor();
@@ -148,7 +158,19 @@ impl Sender {
         Ok(Reservation::new(&mut writer.end, HEADER, len, commit_message))
     }
 
-    #[inline]
+    /// Sends a small message if nothing stands in its way. False if it did nothing.
+    #[inline(always)]
+    pub(crate) fn send_plain(&mut self, message: &[u8]) -> bool {
+        let Some(writer) = &mut self.writer else { return false };
+        let sent = self.open && writer.end.is_calm() && writer.write_plain(message);
+        if sent {
+            writer.end.publish();
+            self.link.check_if_due();
+        }
+        sent
+    }
+
+    #[inline(never)]
     fn send_parts<P: Deref<Target = [u8]>>(
         &mut self,
         parts: &[P],

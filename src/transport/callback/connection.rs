@@ -4,15 +4,15 @@ use std::sync::{Arc, MutexGuard};
 use std::{fmt, mem};
 
 use super::driver::{Driver, Queues};
-use super::operations::{Read, Write};
+use super::operations::{Read, Waiting, Write};
 use crate::buffer::Attachment;
 use crate::error::{Error, Result};
 use crate::reactor::Token;
 use crate::reactor::thread::ReactorThread;
 use crate::sys::fork::Process;
 use crate::sys::socket::Credentials;
-use crate::transport;
 use crate::transport::context::Member;
+use crate::transport::{self, Receiver};
 
 /// A connection whose reads and writes finish in callbacks. See the [module](super).
 ///
@@ -35,6 +35,7 @@ impl transport::Connection {
         let thread = self.link().context().reactor_thread()?;
         let driver = Arc::new(Driver::new(self));
         let token = driver.link.watch(thread.handle(), driver.clone())?;
+        driver.link.stop_periodic_checks();
         Ok(Connection(Arc::new(Inner { driver, thread, token, process: Process::current() })))
     }
 }
@@ -42,25 +43,27 @@ impl transport::Connection {
 impl Connection {
     /// Reads the next message into the library's buffer, which lasts until `callback` returns.
     pub fn read(&self, callback: impl FnOnce(Result<&[u8]>) + Send + 'static) {
-        self.queue_read(Read::new(None, |result, buffer| callback(result.map(|_| &buffer[..]))));
+        self.queue_read(None, |result, buffer, _| callback(result.map(|()| &buffer[..])));
     }
 
     /// Reads the next message into `buffer`, replacing its contents, and gives it to `callback`.
     pub fn read_into(&self, buffer: Vec<u8>, callback: impl FnOnce(Result<()>, Vec<u8>) + Send + 'static) {
-        self.queue_read(Read::new(Some(buffer), |result, buffer| {
-            callback(result.map(drop), mem::take(buffer))
-        }));
+        self.queue_read(Some(buffer), |result, buffer, _| callback(result, mem::take(buffer)));
     }
 
     /// As [`read`](Self::read), with the message's attachments.
     pub fn read_with(&self, callback: impl FnOnce(Result<(&[u8], Vec<Attachment>)>) + Send + 'static) {
-        self.queue_read(Read::new(None, |result, buffer| callback(result.map(|list| (&buffer[..], list)))));
+        self.queue_read(None, |result, buffer, receiver| {
+            let attachments = receiver.map(Receiver::take_attachments).unwrap_or_default();
+            callback(result.map(|()| (&buffer[..], attachments)));
+        });
     }
 
     /// Writes a message, and gives it back to `callback` once it is in the peer's ring or has failed.
     ///
     /// If the queue is over [`max_queued_bytes`](crate::ContextBuilder::max_queued_bytes), the message
     /// comes back at once and `callback` never runs.
+    #[inline]
     pub fn write<B, F>(&self, message: B, callback: F) -> Result<(), QueueFull<B>>
     where
         B: AsRef<[u8]> + Send + 'static,
@@ -70,6 +73,7 @@ impl Connection {
     }
 
     /// As [`write`](Self::write), with shared buffers or descriptors.
+    #[inline]
     pub fn write_with<B, F>(
         &self,
         message: B,
@@ -91,7 +95,11 @@ impl Connection {
             drop(queues);
             return Err(QueueFull { message, attachments, size, limit });
         }
-        queues.push_write(Write::new(message, attachments, cost, callback));
+        if attachments.is_empty() && queues.send_plain(message.as_ref()) {
+            queues.push_written(Write::new(message, callback), cost);
+        } else {
+            queues.push_waiting(Waiting { write: Write::new(message, callback), attachments, cost });
+        }
         self.0.changed(queues);
         Ok(())
     }
@@ -99,7 +107,7 @@ impl Connection {
     /// Closes the sending direction after the writes that are queued now. The peer can still answer.
     pub fn shutdown_write(&self) {
         if let Some(mut queues) = self.0.queues() {
-            queues.push_write(Write::half_close());
+            queues.push_waiting(Waiting { write: Write::half_close(), attachments: Vec::new(), cost: 0 });
             self.0.changed(queues);
         }
     }
@@ -118,11 +126,17 @@ impl Connection {
     }
 
     #[inline]
-    fn queue_read(&self, read: Read) {
+    fn queue_read(
+        &self,
+        buffer: Option<Vec<u8>>,
+        callback: impl FnOnce(Result<()>, &mut Vec<u8>, Option<&mut Receiver>) + Send + 'static,
+    ) {
         let Some(mut queues) = self.0.queues() else {
-            return read.finish(Err(Error::Forked), &mut Vec::new());
+            return callback(Err(Error::Forked), &mut buffer.unwrap_or_default(), None);
         };
-        queues.reads.push_back(read);
+        queues.reads.push_back(Read::new(buffer, |result, buffer, receiver| {
+            callback(result, buffer, Some(receiver))
+        }));
         self.0.changed(queues);
     }
 }

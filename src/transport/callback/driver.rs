@@ -6,8 +6,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use super::operations::{Read, Write};
-use crate::error::{Error, Result};
+use super::operations::{Read, Waiting, Write};
+use crate::error::Error;
 use crate::reactor::handle::{Cause, Handler};
 use crate::ring::header::Role;
 use crate::sys::lock;
@@ -32,9 +32,11 @@ pub(super) struct Driver {
 /// What any thread may add to. No callback runs under its lock.
 pub(super) struct Queues {
     pub(super) reads: VecDeque<Read>,
-    writes: VecDeque<Write>,
-    written: Vec<(Write, Result<()>)>,
+    writes: VecDeque<Waiting>,
+    written: Vec<Write>,
+    /// The cost of `writes` and `written` together, and of `written` alone.
     pub(super) queued_bytes: usize,
+    written_bytes: usize,
     sender: Sender,
     progress: Progress,
     /// The reactor will not look again until it is told to.
@@ -48,7 +50,7 @@ struct Inbound {
     reads: VecDeque<Read>,
     buffer: Vec<u8>,
     used_since_sweep: bool,
-    written: Vec<(Write, Result<()>)>,
+    written: Vec<Write>,
 }
 
 impl Driver {
@@ -60,6 +62,7 @@ impl Driver {
                 writes: VecDeque::new(),
                 written: Vec::new(),
                 queued_bytes: 0,
+                written_bytes: 0,
                 sender,
                 progress: Progress::default(),
                 parked: true,
@@ -90,57 +93,84 @@ impl Driver {
 }
 
 impl Queues {
-    /// Queues a write, and starts on it here if none is ahead of it.
+    /// Sends a small message here and now, if no write is ahead of it. Follow it with `push_written`.
     #[inline]
-    pub(super) fn push_write(&mut self, write: Write) {
-        self.queued_bytes += write.cost;
-        if self.writes.is_empty()
-            && let Some(result) = send(&mut self.sender, &mut self.progress, &write)
-        {
-            return self.written.push((write, result));
-        }
-        self.writes.push_back(write);
+    pub(super) fn send_plain(&mut self, message: &[u8]) -> bool {
+        self.writes.is_empty() && self.sender.send_plain(message)
     }
 
-    fn advance_writes(&mut self) {
+    #[inline]
+    pub(super) fn push_written(&mut self, write: Write, cost: usize) {
+        self.queued_bytes += cost;
+        self.written_bytes += cost;
+        self.written.push(write);
+    }
+
+    /// Queues a write, and starts on it here if none is ahead of it.
+    pub(super) fn push_waiting(&mut self, waiting: Waiting) {
+        self.queued_bytes += waiting.cost;
+        self.writes.push_back(waiting);
+        if self.writes.len() == 1 {
+            self.advance_writes();
+        }
+    }
+
+    /// True if anything was sent.
+    fn advance_writes(&mut self) -> bool {
+        let start = self.sender.position();
         for _ in 0..TURN {
-            let Some(write) = self.writes.front() else { return };
-            let Some(result) = send(&mut self.sender, &mut self.progress, write) else { return };
-            self.written.extend(self.writes.pop_front().map(|write| (write, result)));
+            let Some(Waiting { write, attachments, cost }) = self.writes.front_mut() else { break };
+            match write.bytes().map(|bytes| self.sender.poll_send(&[bytes], attachments, &mut self.progress))
+            {
+                Some(Err(Error::WouldBlock)) => break,
+                Some(sent) => write.failure = sent.err().map(Box::new),
+                None => self.sender.link.shut(Role::Producer),
+            }
+            self.progress = Progress::default();
+            self.written_bytes += *cost;
+            self.written.extend(self.writes.pop_front().map(|waiting| waiting.write));
         }
-    }
-}
-
-/// `None` if the write has to wait.
-#[inline]
-fn send(sender: &mut Sender, progress: &mut Progress, write: &Write) -> Option<Result<()>> {
-    let Some(bytes) = write.bytes() else {
-        sender.link.shut(Role::Producer);
-        return Some(Ok(()));
-    };
-    match sender.poll_send(&[bytes], &write.attachments, progress) {
-        Err(Error::WouldBlock) => None,
-        result => {
-            *progress = Progress::default();
-            Some(result)
-        }
+        self.sender.position() != start
     }
 }
 
 impl Inbound {
+    /// Finishes the first read if it can. True if anything was received.
     #[inline]
-    fn advance_reads(&mut self) -> bool {
-        for done in 0..TURN {
-            let Some(read) = self.reads.front_mut() else { return done > 0 };
-            let result = match self.receiver.poll_recv(read.buffer.as_mut().unwrap_or(&mut self.buffer)) {
-                Err(Error::WouldBlock) => return done > 0,
-                result => result.map(|()| self.receiver.take_attachments()),
-            };
-            self.used_since_sweep = true;
-            if let Some(read) = self.reads.pop_front() {
-                read.finish(result, &mut self.buffer);
-            }
+    fn advance_read(&mut self) -> bool {
+        let Some(read) = self.reads.front_mut() else { return false };
+        let start = self.receiver.position();
+        let failure = match self.receiver.poll_recv(read.buffer.as_mut().unwrap_or(&mut self.buffer)) {
+            Ok(()) => None,
+            Err(Error::WouldBlock) => return self.receiver.position() != start,
+            Err(error) => Some(Box::new(error)),
+        };
+        read.finish(failure, &mut self.buffer, &mut self.receiver);
+        self.reads.pop_front();
+        self.used_since_sweep = true;
+        true
+    }
+}
+
+impl Driver {
+    /// Takes in new reads, goes on with the writes, and finishes those that are done.
+    #[inline]
+    fn attend(&self, inbound: &mut Inbound) -> bool {
+        let mut queues = self.queues();
+        let mut worked = !queues.writes.is_empty() && queues.advance_writes();
+        self.attention.store(!queues.writes.is_empty(), Relaxed);
+        while let Some(read) = queues.reads.pop_front() {
+            inbound.reads.push_back(read);
+            worked = true;
         }
+        if queues.written.is_empty() {
+            return worked;
+        }
+        mem::swap(&mut queues.written, &mut inbound.written);
+        queues.queued_bytes -= mem::take(&mut queues.written_bytes);
+        drop(queues);
+        inbound.written.iter_mut().for_each(Write::finish);
+        inbound.written.clear();
         true
     }
 }
@@ -164,22 +194,8 @@ impl Handler for Driver {
 
     fn advance(&self) -> bool {
         let inbound = &mut *lock(&self.inbound);
-        let read_from = inbound.receiver.position();
-        let mut worked = inbound.advance_reads() || inbound.receiver.position() != read_from;
-        if self.attention.load(Relaxed) {
-            let mut queues = self.queues();
-            let written_from = queues.sender.position();
-            queues.advance_writes();
-            worked |= !queues.reads.is_empty() || !queues.written.is_empty();
-            worked |= queues.sender.position() != written_from;
-            inbound.reads.append(&mut queues.reads);
-            mem::swap(&mut queues.written, &mut inbound.written);
-            queues.queued_bytes -= inbound.written.iter().map(|(write, _)| write.cost).sum::<usize>();
-            self.attention.store(!queues.writes.is_empty(), Relaxed);
-            drop(queues);
-            inbound.written.drain(..).for_each(|(write, result)| write.finish(result));
-        }
-        worked
+        let mut step = || inbound.advance_read() | (self.attention.load(Relaxed) && self.attend(inbound));
+        (0..TURN).take_while(|_| step()).count() > 0
     }
 
     fn park(&self) -> bool {
