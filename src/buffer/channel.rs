@@ -1,102 +1,119 @@
-//! Turning attachments into parcels and back.
+//! The state of one direction of a connection.
 
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::mem;
+use std::os::fd::OwnedFd;
 
-use super::Attachment;
-use crate::error::{During, Error, Result};
-use crate::sys::socket::{self, MAX_FDS};
+use super::member::Channel;
+use super::parcel::{Parcel, Source};
+use super::wire::{self, Entry};
+use super::{Attachment, FrozenBuffer, registry};
+use crate::error::{Error, Result};
+use crate::sys::socket::MAX_FDS;
 
-/// The most bytes in a parcel from an [`Exporter`]. A [`Depot`]'s parcels can be longer.
-pub(crate) const MAX_PARCEL_BYTES: usize = 3584;
+/// The most bytes in an [`Exporter`]'s parcel, so that it fits the smallest ring.
+const MAX_PARCEL_BYTES: usize = 3584;
 
-/// Attachments in transit. Dropping it takes them back, unless [`Parcel::sent`] was called.
-#[derive(Debug)]
-pub(crate) struct Parcel {
-    bytes: Vec<u8>,
-    fds: Vec<OwnedFd>,
+/// Queues are named by inode numbers, which lack the top bit.
+fn new_channel() -> Channel {
+    uuid::Uuid::new_v4().as_u64_pair().1 | 1 << 63
 }
 
-impl Parcel {
-    pub(crate) fn bytes(&self) -> &[u8] {
-        &self.bytes
-    }
-
-    /// At most `MAX_FDS`, and none from a [`Depot`].
-    pub(crate) fn fds(&self) -> Vec<BorrowedFd<'_>> {
-        self.fds.iter().map(AsFd::as_fd).collect()
-    }
-
-    /// The receiver will import it, so its references now belong to the channel.
-    pub(crate) fn sent(self) {}
-}
-
-/// The sending side of one direction. Each parcel is sent or dropped before the next is exported.
+/// The sending side. Each parcel is sent or dropped before the next is exported.
 #[derive(Debug, Default)]
-pub(crate) struct Exporter {}
+pub(crate) struct Exporter {
+    is_self_contained: bool,
+    channel: Option<Channel>,
+}
 
 impl Exporter {
     /// An exporter whose parcels any process can import, with no earlier state.
     pub(crate) fn self_contained() -> Self {
-        Self {}
+        Self { is_self_contained: true, channel: None }
     }
 
+    #[inline]
     pub(crate) fn export(&mut self, attachments: &[Attachment]) -> Result<Parcel> {
-        if attachments.len() > MAX_FDS {
-            return Err(Error::InvalidInput(format!("a message carries at most {MAX_FDS} descriptors")));
-        }
-        let duplicate = |attachment: &Attachment| match attachment {
-            Attachment::Fd(fd) => fd.try_clone().during("duplicate a descriptor"),
-            Attachment::Buffer(buffer) => match buffer.0 {},
-            Attachment::Frozen(frozen) => match frozen.0 {},
+        let too_many = || {
+            Error::InvalidInput(format!(
+                "a message carries at most {MAX_FDS} descriptors, frozen buffers and new arenas together"
+            ))
         };
-        let fds = attachments.iter().map(duplicate).collect::<Result<Vec<_>>>()?;
-        Ok(Parcel { bytes: vec![fds.len() as u8], fds })
+        if attachments.iter().filter(|attachment| !matches!(attachment, Attachment::Buffer(_))).count()
+            > MAX_FDS
+        {
+            return Err(too_many());
+        }
+        let channel = (!self.is_self_contained).then(|| *self.channel.get_or_insert_with(new_channel));
+        let mut parcel = Parcel::prepare(attachments, channel)?;
+        {
+            let mut registry = registry::lock();
+            parcel.fill(&mut registry, attachments)?;
+            registry.tidy_if_due();
+        }
+        if parcel.list.len() > MAX_PARCEL_BYTES {
+            parcel.fds.insert(0, FrozenBuffer::copy_from_slice(&parcel.list)?.to_parts()?.0);
+            Entry::Spilled { len: parcel.list.len() }.write(parcel.stand_in.insert(vec![wire::VERSION]));
+        }
+        if parcel.fds.len() > MAX_FDS { Err(too_many()) } else { Ok(parcel) }
     }
 }
 
-/// The receiving side of one direction. It takes parcels of either form.
+/// The receiving side. It keeps the arenas that it has seen mapped, for as long as they are in use.
 #[derive(Debug, Default)]
-pub(crate) struct Importer {}
+pub(crate) struct Importer {
+    channel: Option<Channel>,
+}
 
 impl Importer {
+    /// After an error nothing was taken, and the call can be made again.
+    #[inline]
     pub(crate) fn import(&mut self, bytes: &[u8], fds: Vec<OwnedFd>) -> Result<Vec<Attachment>> {
-        if bytes != [fds.len() as u8] {
-            return Err(Error::Protocol("the attachments do not match their descriptors".into()));
+        let channel = *self.channel.get_or_insert_with(new_channel);
+        let mut fds = fds.into_iter();
+        let spilled = match (fds.len() > 0).then(|| wire::entries(bytes).next()) {
+            Some(Some(Ok(Entry::Spilled { len }))) => Some(FrozenBuffer::adopt(fds.loose(0)?, 0..len)?),
+            _ => None,
+        };
+        let list = spilled.as_deref().unwrap_or(bytes);
+        let mut attachments = Vec::with_capacity(1);
+        let mut registry = registry::lock();
+        registry.open(list, channel, &mut fds, &mut attachments)?;
+        if fds.len() > 0 {
+            return Err(Error::Protocol("attachments came with too many descriptors".into()));
         }
-        Ok(fds.into_iter().map(Attachment::Fd).collect())
+        registry.settle(list);
+        Ok(attachments)
     }
 }
 
-/// The channel state of a queue: a socket pair that every member holds, where descriptors are parked.
+impl Drop for Importer {
+    fn drop(&mut self) {
+        if let Some(channel) = self.channel {
+            registry::lock().untie(channel);
+        }
+    }
+}
+
+/// Packs attachments for a channel that is not a [`Connection`](crate::Connection): a Unix socket, or a
+/// child's inherited descriptors. The descriptors keep the buffers alive until [`unpack`] has them, so
+/// the sender may exit.
 ///
-/// It is `Sync`, locks for itself, and works on in a forked child.
-#[derive(Debug)]
-pub(crate) struct Depot([OwnedFd; 2]);
-
-impl Depot {
-    pub(crate) fn new() -> Result<Self> {
-        socket::pair().map(|pair| Self(pair.into()))
-    }
-
-    /// What another process needs for [`Depot::from_fds`].
-    pub(crate) fn fds(&self) -> [BorrowedFd<'_>; 2] {
-        self.0.each_ref().map(AsFd::as_fd)
-    }
-
-    pub(crate) fn from_fds(fds: [OwnedFd; 2]) -> Result<Self> {
-        Ok(Self(fds))
-    }
-
-    /// The parcel is bytes alone. Call [`Parcel::sent`] once they are in the queue.
-    pub(crate) fn export(&self, _attachments: &[Attachment]) -> Result<Parcel> {
-        Err(Error::InvalidInput("a queue cannot carry attachments yet".into()))
-    }
-
-    /// Imports a parcel, once. After an error nothing was taken, and the call can be made again.
-    pub(crate) fn import(&self, _bytes: &[u8]) -> Result<Vec<Attachment>> {
-        Err(Error::InvalidInput("a queue cannot carry attachments yet".into()))
-    }
+/// ```
+/// use shmpipe::buffer::{Buffer, pack, unpack};
+///
+/// let (bytes, descriptors) = pack(&[Buffer::copy_from_slice(b"hello")?.into()])?;
+/// let buffer = Buffer::try_from(unpack(&bytes, descriptors)?.remove(0))?;
+/// assert_eq!(buffer.to_vec(), b"hello");
+/// # Ok::<(), shmpipe::Error>(())
+/// ```
+pub fn pack(attachments: &[Attachment]) -> Result<(Vec<u8>, Vec<OwnedFd>)> {
+    let mut parcel = Exporter::self_contained().export(attachments)?;
+    let packed = (parcel.bytes().to_vec(), mem::take(&mut parcel.fds));
+    parcel.sent();
+    Ok(packed)
 }
 
-/// Lets go of idle memory and dead arenas, at most once a second. Cheap: call it whenever a sleep times out.
-pub(crate) fn tidy() {}
+/// Unpacks, once and in any process, what [`pack`] made. It fails with [`Error::Protocol`] for anything else.
+pub fn unpack(bytes: &[u8], descriptors: Vec<OwnedFd>) -> Result<Vec<Attachment>> {
+    Importer::default().import(bytes, descriptors)
+}

@@ -30,6 +30,11 @@ impl Mapping {
         Self::anywhere(fd.as_raw_fd(), len, libc::PROT_READ, libc::MAP_SHARED)
     }
 
+    /// As [`Mapping::read_only`], for a file sealed against writing, which older kernels will not share.
+    pub(crate) fn private(fd: BorrowedFd<'_>, len: usize) -> Result<Self> {
+        Self::anywhere(fd.as_raw_fd(), len, libc::PROT_READ, libc::MAP_PRIVATE)
+    }
+
     /// Maps `len` bytes, a whole number of pages, twice and back to back.
     pub(crate) fn mirrored(fd: BorrowedFd<'_>, len: usize) -> Result<Self> {
         // The second half lies past the end of the file until it is replaced below.

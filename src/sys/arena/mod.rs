@@ -1,1 +1,21 @@
 //! System calls behind arenas.
+
+pub(crate) mod file;
+pub(crate) mod region;
+pub(crate) mod sealed;
+pub(crate) mod shelf;
+
+use super::fork::Process;
+
+/// Registers handlers that run around every `fork`. `before` may open private descriptors.
+pub(crate) fn on_fork(before: extern "C" fn(), in_parent: extern "C" fn(), in_child: extern "C" fn()) {
+    // Later handlers prepare first, so this puts ours outside the lock on private descriptors.
+    Process::current();
+    // SAFETY: the handlers are plain functions that stay loaded with this library.
+    unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) };
+}
+
+/// Memory and swap together, in bytes.
+pub(crate) fn machine_memory() -> u64 {
+    nix::sys::sysinfo::sysinfo().map_or(u64::MAX, |info| info.ram_total().saturating_add(info.swap_total()))
+}

@@ -18,14 +18,14 @@ use crate::sys::segment::human_size;
 const SHARED_BYTE: libc::off_t = libc::off_t::MAX - 1;
 
 /// A `len` of 0 reaches to the end of every possible file.
-fn range(kind: libc::c_int, start: libc::off_t, len: libc::off_t) -> libc::flock {
+pub(crate) fn range(kind: libc::c_int, start: libc::off_t, len: libc::off_t) -> libc::flock {
     // SAFETY: `flock` holds only integers.
     let mut range: libc::flock = unsafe { std::mem::zeroed() };
     (range.l_type, range.l_start, range.l_len) = (kind as libc::c_short, start, len);
     range
 }
 
-fn try_lock(file: impl AsFd, range: libc::flock) -> nix::Result<bool> {
+pub(crate) fn try_lock(file: impl AsFd, range: libc::flock) -> nix::Result<bool> {
     match retry(|| fcntl(&file, FcntlArg::F_OFD_SETLK(&range))) {
         Err(Errno::EAGAIN | Errno::EACCES) => Ok(false),
         result => result.map(|_| true),

@@ -1,0 +1,57 @@
+//! Memory files that nobody can write or resize.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::slice;
+
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+
+use super::file::{Facts, check_len};
+use crate::error::{During, Error, Result};
+use crate::sys::mapping::Mapping;
+use crate::sys::segment::memfd;
+
+const SEALS: SealFlag = SealFlag::F_SEAL_WRITE.union(SealFlag::F_SEAL_SHRINK).union(SealFlag::F_SEAL_GROW);
+
+/// A mapped memfd whose seals have been checked.
+#[derive(Debug)]
+pub(crate) struct Sealed {
+    fd: OwnedFd,
+    /// An empty file cannot be mapped.
+    mapping: Option<Mapping>,
+}
+
+impl Sealed {
+    /// Seals the `len` bytes that `fill` writes.
+    pub(crate) fn create(len: usize, fill: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<Self> {
+        check_len(len)?;
+        // Written, not mapped: a writable mapping that a fork had copied would make the seal fail.
+        let mut file = File::from(memfd(c"shmpipe-frozen").during("create a memfd")?);
+        fill(&mut file).during("fill a frozen buffer")?;
+        fcntl(&file, FcntlArg::F_ADD_SEALS(SEALS | SealFlag::F_SEAL_SEAL)).during("seal a frozen buffer")?;
+        Self::adopt(file.into())
+    }
+
+    /// Checks a descriptor from a peer.
+    pub(crate) fn adopt(fd: OwnedFd) -> Result<Self> {
+        let Some(facts) = Facts::of(fd.as_fd()).filter(|facts| facts.seals.contains(SEALS)) else {
+            return Err(Error::Protocol("a frozen buffer is not sealed against writing and resizing".into()));
+        };
+        let mapping = (facts.len > 0).then(|| Mapping::private(fd.as_fd(), facts.len)).transpose()?;
+        Ok(Self { fd, mapping })
+    }
+
+    pub(crate) fn bytes(&self) -> &[u8] {
+        // SAFETY: the seals, which cannot be removed, forbid every change to the mapped bytes.
+        self.mapping
+            .as_ref()
+            .map_or(&[], |mapping| unsafe { slice::from_raw_parts(mapping.as_ptr(), mapping.len()) })
+    }
+}
+
+impl AsFd for Sealed {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}

@@ -1,0 +1,142 @@
+//! A socket pair used as storage: descriptors stay in flight in it, where every holder can copy them.
+
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::sys::socket::{getsockopt, setsockopt, sockopt};
+use nix::sys::stat::fstat;
+
+use crate::error::{During, Error, Result};
+use crate::sys::files::range;
+use crate::sys::{retry, socket};
+
+/// What each descriptor is stored under.
+pub(crate) type Label = [u8; 25];
+
+const LABEL_LEN: usize = size_of::<Label>();
+
+/// The end to write to, and the end to read from.
+#[derive(Debug)]
+pub(crate) struct Shelf([OwnedFd; 2]);
+
+impl Shelf {
+    pub(crate) fn new() -> Result<Self> {
+        let (input, output) = socket::pair()?;
+        // The kernel grants what net.core.wmem_max allows.
+        let _ = setsockopt(&input, sockopt::SndBuf, &(4 << 20));
+        Ok(Self([input, output]))
+    }
+
+    pub(crate) fn adopt(fds: [OwnedFd; 2]) -> Result<Self> {
+        if !fds.iter().all(|fd| socket::is_unix_stream(fd.as_fd())) {
+            return Err(Error::InvalidInput("a queue's descriptors must include its two sockets".into()));
+        }
+        Ok(Self(fds))
+    }
+
+    pub(crate) fn fds(&self) -> [BorrowedFd<'_>; 2] {
+        self.0.each_ref().map(AsFd::as_fd)
+    }
+
+    /// The same in every process, and different for every other shelf that is alive.
+    pub(crate) fn identity(&self) -> Result<u64> {
+        fstat(&self.0[1]).map(|stat| stat.st_ino).during("inspect a socket")
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        queued(self.0[1].as_fd(), libc::FIONREAD as _) / LABEL_LEN
+    }
+
+    /// Shuts out other processes, or fails with `WouldBlock`. Threads must take turns by other means.
+    // A POSIX lock, because it belongs to the process and all holders share one description.
+    pub(crate) fn lock(&self) -> Result<LockedShelf<'_>> {
+        match retry(|| fcntl(&self.0[1], FcntlArg::F_SETLK(&range(libc::F_WRLCK, 0, 1)))) {
+            Err(Errno::EAGAIN | Errno::EACCES) => Err(Error::WouldBlock),
+            result => result.during("lock a queue's descriptors").map(|_| LockedShelf(self)),
+        }
+    }
+}
+
+/// A shelf that no other process is using.
+pub(crate) struct LockedShelf<'a>(&'a Shelf);
+
+impl LockedShelf<'_> {
+    pub(crate) fn put(&self, label: &Label, fd: BorrowedFd<'_>) -> Result<()> {
+        // `retain` needs room to move a record from the front to the back.
+        const HEADROOM: usize = 8192;
+        let [input, _] = self.0.fds();
+        let capacity = getsockopt(&input, sockopt::SndBuf).during("inspect a socket")?;
+        if queued(input, libc::TIOCOUTQ as _) + HEADROOM > capacity {
+            return Err(Error::Exhausted(format!(
+                "the queue holds {} arenas and descriptors, all that net.core.wmem_max allows; take items out first",
+                self.0.len()
+            )));
+        }
+        socket::send(input, label, &[fd])
+    }
+
+    /// A copy of the descriptor under `label`.
+    pub(crate) fn get(&self, label: &Label) -> Result<Option<OwnedFd>> {
+        for index in 0..self.0.len() {
+            let mut found = [0; LABEL_LEN];
+            socket::peek(self.seek(index)?, &mut found)?;
+            if found == *label {
+                return Ok(self.copy(index)?.1);
+            }
+        }
+        Ok(None)
+    }
+
+    /// Drops the records that `keep` refuses, and stops after `most` of them. Being killed in here can
+    /// double a record, but never lose one.
+    pub(crate) fn retain(&self, most: usize, mut keep: impl FnMut(&Label, OwnedFd) -> bool) -> Result<()> {
+        let [input, output] = self.0.fds();
+        let mut dropped = 0;
+        for _ in 0..self.0.len() {
+            if dropped == most {
+                break;
+            }
+            match self.copy(0)? {
+                (label, Some(fd)) if keep(&label, fd.try_clone().during("copy a descriptor")?) => {
+                    socket::send(input, &label, &[fd.as_fd()])?;
+                }
+                _ => dropped += 1,
+            }
+            socket::discard(output, &mut [0; LABEL_LEN]);
+        }
+        Ok(())
+    }
+
+    fn copy(&self, index: usize) -> Result<(Label, Option<OwnedFd>)> {
+        let mut label = [0; LABEL_LEN];
+        let (_, mut fds) = socket::receive_with_flags(self.seek(index)?, &mut label, libc::MSG_PEEK)?;
+        Ok((label, fds.pop()))
+    }
+
+    /// Aims the next peek at a record.
+    fn seek(&self, index: usize) -> Result<BorrowedFd<'_>> {
+        let ([_, output], offset) = (self.0.fds(), (index * LABEL_LEN) as libc::c_int);
+        let (value, len) = ((&raw const offset).cast(), size_of_val(&offset) as libc::socklen_t);
+        // SAFETY: the option is an int, which outlives the call.
+        Errno::result(unsafe {
+            libc::setsockopt(output.as_raw_fd(), libc::SOL_SOCKET, libc::SO_PEEK_OFF, value, len)
+        })
+        .during("look through a queue's descriptors")?;
+        Ok(output)
+    }
+}
+
+impl Drop for LockedShelf<'_> {
+    fn drop(&mut self) {
+        let _ = fcntl(&self.0.0[1], FcntlArg::F_SETLK(&range(libc::F_UNLCK, 0, 1)));
+    }
+}
+
+/// `request` is `FIONREAD` or `TIOCOUTQ`.
+fn queued(socket: BorrowedFd<'_>, request: libc::Ioctl) -> usize {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: both requests write one int.
+    unsafe { libc::ioctl(socket.as_raw_fd(), request, &raw mut bytes) };
+    bytes as usize
+}
