@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use crate::usage::now;
-use crate::{Client, Job, payload};
+use crate::{Client, payload};
 
 /// A series of round trips: [`begin`](Self::begin), send, receive, [`end`](Self::end), and again.
 #[derive(Debug)]
@@ -25,10 +25,10 @@ pub struct Trips {
 }
 
 impl Trips {
-    pub(crate) fn new(job: &Job) -> Box<Self> {
+    pub(crate) fn new(len: usize) -> Box<Self> {
         Box::new(Self {
-            request: payload::pattern(job.buffer_len()),
-            reply: vec![0; job.buffer_len()],
+            request: payload::pattern(len),
+            reply: vec![0; len],
             times: Vec::with_capacity(1 << 20),
             began: 0,
             ended: 0,
@@ -72,5 +72,41 @@ impl Trips {
         let intact = payload::is_stamped(&self.reply, self.request.len(), self.number);
         ensure!(intact, "the echo of message {} is stale or damaged", self.number);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Link;
+
+    /// Echoes in memory, through a function that may spoil the message.
+    struct Echo(Vec<u8>, fn(&[u8], &mut Vec<u8>));
+
+    impl Link for Echo {
+        fn send(&mut self, message: &[u8]) -> Result<()> {
+            self.0 = message.to_vec();
+            Ok(())
+        }
+
+        fn recv(&mut self, message: &mut Vec<u8>) -> Result<()> {
+            self.1(&self.0, message);
+            Ok(())
+        }
+    }
+
+    fn passes(deliver: fn(&[u8], &mut Vec<u8>)) -> bool {
+        Trips::new(16 << 10).make(&mut Echo(Vec::new(), deliver), 3, Duration::ZERO).is_ok()
+    }
+
+    #[test]
+    fn only_a_whole_echo_passes() {
+        assert!(passes(|sent, reply| reply.copy_from_slice(sent)));
+        assert!(!passes(|_, _| ()));
+        assert!(!passes(|sent, reply| *reply = sent[..4096].to_vec()));
+        assert!(!passes(|sent, reply| {
+            reply.copy_from_slice(sent);
+            reply[5000] ^= 1;
+        }));
     }
 }

@@ -43,7 +43,7 @@ pub(crate) fn measure<T: Transport>(
             Workload::Trickle => trickle(client, job, sides)?,
             Workload::Silence => after_silence(client, job, board)?,
             _ if job.pairs > 1 || job.placement != Placement::Apart => crowded_echo(client, job, board)?,
-            _ => echo(client, job, server, Trips::new(job))?.0,
+            _ => echo(client, job, server, Trips::new(job.buffer_len()))?.0,
         });
     }
     Ok((open, transport))
@@ -87,7 +87,7 @@ fn stream(client: &mut impl Client, job: &Job, server: Pid) -> Result<Figures> {
 
 /// All pairs work over one span of time, so that their rates add up.
 fn crowded_echo(client: &mut impl Client, job: &Job, board: &Board) -> Result<Figures> {
-    let trips = Trips::new(job).make(client, 2, job.budget)?;
+    let trips = Trips::new(job.buffer_len()).make(client, 2, job.budget)?;
     let start = board.start_together(job.pairs);
     let left = job.budget.saturating_sub(Duration::from_nanos(now() - start));
     let mut trips = trips.make(client, FEWEST, left)?;
@@ -95,7 +95,7 @@ fn crowded_echo(client: &mut impl Client, job: &Job, board: &Board) -> Result<Fi
 }
 
 fn connects(transport: &mut impl Transport, job: &Job) -> Result<Figures> {
-    let mut trips = Trips::new(job);
+    let mut trips = Trips::new(job.buffer_len());
     let mut times = Vec::new();
     let start = now();
     while times.len() < FEWEST || Duration::from_nanos(now() - start) < job.budget {
@@ -111,7 +111,7 @@ fn one_busy_among_idle<T: Transport>(
     job: &Job,
     sides: [Pid; 2],
 ) -> Result<Vec<T::Client>> {
-    let mut trips = Trips::new(job);
+    let mut trips = Trips::new(job.buffer_len());
     let mut open = Vec::new();
     let mut with_one = [0.0; 2];
     for _ in 0..job.connections {
@@ -151,7 +151,7 @@ fn cpu_during(sides: [Pid; 2], work: impl FnOnce() -> Result<()>) -> Result<Figu
 }
 
 fn idle(client: &mut impl Client, job: &Job, sides: [Pid; 2]) -> Result<Figures> {
-    let _trips = Trips::new(job).make(client, FEWEST, BURST)?;
+    let _trips = Trips::new(job.buffer_len()).make(client, FEWEST, BURST)?;
     // The kernel books a running process's time late: let the burst's be booked first.
     sleep(job.pause);
     cpu_during(sides, || {
@@ -171,13 +171,13 @@ fn trickle(client: &mut impl Client, job: &Job, sides: [Pid; 2]) -> Result<Figur
         }
         Ok(trips)
     };
-    let trips = paced(Trips::new(job), 2 * job.pause)?;
+    let trips = paced(Trips::new(job.buffer_len()), 2 * job.pause)?;
     cpu_during(sides, || paced(trips, job.budget).map(drop))
 }
 
 fn after_silence(client: &mut impl Client, job: &Job, board: &Board) -> Result<Figures> {
     board.wants_arrival.store(true, SeqCst);
-    let mut trips = Trips::new(job);
+    let mut trips = Trips::new(job.buffer_len());
     let (mut one_way, mut round_trip) = (Vec::new(), Vec::new());
     let start = Instant::now();
     while one_way.is_empty() || start.elapsed() < job.budget {
