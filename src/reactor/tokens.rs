@@ -102,7 +102,12 @@ pub(crate) struct TokenReader<const N: usize = SLOTS> {
 
 impl<const N: usize> TokenReader<N> {
     pub(crate) fn new(ring: Shared<TokenRing<N>>) -> Self {
-        Self { ring, position: 0 }
+        Self::at(ring, 0)
+    }
+
+    /// A new ring is at position 0; a [`TokenReader::repair`] moves it to any other.
+    pub(crate) fn at(ring: Shared<TokenRing<N>>, position: u64) -> Self {
+        Self { ring, position }
     }
 
     /// The next token. A damaged slot gives [`FILLER`], and calls for a [`TokenReader::repair`].
@@ -115,8 +120,8 @@ impl<const N: usize> TokenReader<N> {
             (found_lap, token) if found_lap == lap => token,
             _ => FILLER,
         };
-        // Relaxed: an empty slot guards no memory.
-        slot.store(pack(lap.wrapping_add(1), EMPTY), Relaxed);
+        // Release: pairs with a `push` that is laps behind, which must see the slots that it jumps to.
+        slot.store(pack(lap.wrapping_add(1), EMPTY), Release);
         self.position = self.position.wrapping_add(1);
         Some(token)
     }
