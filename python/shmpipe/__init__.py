@@ -3,8 +3,10 @@
 from . import _stdlib as _stdlib
 from ._arrays import *
 from ._connection import *
+from ._listener import *
 from ._named import *
 from ._native import __version__ as __version__
 from ._queue import *
 from ._shared_dict import *
 from ._sync import *
+from ._wait import *

@@ -1,16 +1,60 @@
 """Connections with the calls of `multiprocessing.connection`."""
 
-from typing import Self
+from __future__ import annotations
+
+from multiprocessing import BufferTooShort
+from typing import TYPE_CHECKING, Any, Self
 
 from . import _native
 from ._arrays import Reduction
 from ._descriptor import Descriptor
 
-__all__ = ["Connection", "Pipe"]
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
+
+    from ._asyncio import Waits
+
+__all__ = ["BufferTooShort", "Connection", "Pipe"]
 
 
 class Connection(_native.Connection):
-    """One end of a channel of messages."""
+    """One end of a channel of messages, from `Pipe`, `Client` or `Listener.accept`.
+
+    One thread or task may send while another receives, and several of either take turns.
+    """
+
+    _waits: Waits | None = None
+
+    async def send_async(self, obj: object) -> None:
+        """As `send`. If it is cancelled, the peer gets no part of the message."""
+        await self._async().send(self._try_send, _native.Outgoing.of_object(obj))
+
+    async def send_bytes_async(self, buf: ReadableBuffer, offset: int = 0, size: int | None = None) -> None:
+        """As `send_bytes`. If it is cancelled, the peer gets no part of the message."""
+        await self._async().send(self._try_send, _native.Outgoing.of_bytes(buf, offset, size))
+
+    async def recv_async(self) -> Any:
+        """As `recv`. If it is cancelled, no message is lost."""
+        return await self._async().repeat(self._try_recv, True)
+
+    async def recv_bytes_async(self) -> bytes:
+        """As `recv_bytes`. If it is cancelled, no message is lost."""
+        message: bytes = await self._async().repeat(self._try_recv, False)
+        return message
+
+    def close(self) -> None:
+        """Closes the connection. Calls that other threads or tasks are waiting in raise `OSError`."""
+        super().close()
+        if self._waits is not None:
+            self._waits.wake_all()
+
+    def _async(self) -> Waits:
+        if self._waits is None:
+            # Importing asyncio would slow the start of every process that never uses it.
+            from ._asyncio import Waits
+
+            self._waits = Waits()
+        return self._waits
 
     def __enter__(self) -> Self:
         return self
@@ -32,4 +76,4 @@ def _adopt(descriptors: list[Descriptor], readable: bool, writable: bool) -> Con
 def Pipe(duplex: bool = True) -> tuple[Connection, Connection]:
     """Two connected ends. Without `duplex`, the first only receives and the second only sends."""
     first, second = _native.Link.pair()
-    return Connection(first, True, duplex), Connection(second, duplex, True)
+    return Connection(first, True, bool(duplex)), Connection(second, bool(duplex), True)

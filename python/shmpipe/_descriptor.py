@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from typing import NoReturn
+from weakref import WeakValueDictionary
 
 
 class Descriptor:
@@ -11,11 +12,20 @@ class Descriptor:
     With an `owner`, which keeps it open, it is only borrowed. Without one it is closed when dropped.
     """
 
-    __slots__ = ("_number", "_owner")
+    __slots__ = ("__weakref__", "_number", "_owner")
 
     def __init__(self, number: int, owner: object = None) -> None:
         self._number = number
         self._owner = owner
+
+    @staticmethod
+    def lend(number: int, owner: object) -> "Descriptor":
+        """One object for all who share a descriptor and never close it, so that it is pickled once."""
+        return _lent.get(number) or _lent.setdefault(number, Descriptor(number, owner))
+
+    def lasting(self) -> "Descriptor":
+        """Itself, or a copy if its owner could be closed."""
+        return Descriptor(os.dup(self._number)) if hasattr(self._owner, "closed") else self
 
     def fileno(self) -> int:
         return self._number
@@ -29,3 +39,6 @@ class Descriptor:
             "shmpipe's connections, locks and queues can be sent to another process, through shmpipe or"
             " multiprocessing, but cannot be copied or stored with plain pickle"
         )
+
+
+_lent: WeakValueDictionary[int, Descriptor] = WeakValueDictionary()

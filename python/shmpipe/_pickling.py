@@ -4,6 +4,7 @@ Each attachment takes the place of an out-of-band buffer of protocol 5, so `pick
 buffers=attachments)` is all that the receiver needs.
 """
 
+from collections.abc import Callable
 from io import BytesIO
 from multiprocessing.reduction import ForkingPickler
 from pickle import PickleBuffer
@@ -17,10 +18,12 @@ from ._descriptor import Descriptor
 Attachment = Descriptor
 
 
-def dumps(obj: object) -> tuple[bytes, list[Attachment]]:
+def dumps(obj: object, persistent_id: Callable[[Any], Any] | None = None) -> tuple[bytes, list[Attachment]]:
     file, attachments = BytesIO(), _Attachments()
     pickler = _Pickler(file, 5, True, attachments.keeps_in_band)
     pickler.attachments = attachments
+    if persistent_id is not None:
+        pickler.persistent_id = persistent_id  # type: ignore[method-assign, assignment]
     pickler.dump(obj)
     return file.getvalue(), attachments.found
 
@@ -32,22 +35,16 @@ def _attached(attachment: Attachment) -> Attachment:
 class _Attachments:
     """The attachments of one pickle. Apart from the pickler, so that no cycle keeps what was sent alive."""
 
-    __slots__ = ("_descriptors", "_placeholder", "found")
+    __slots__ = ("_placeholder", "found")
 
     def __init__(self) -> None:
         self.found: list[Attachment] = []
-        self._descriptors: dict[int, Descriptor] = {}
         self._placeholder: PickleBuffer | None = None
 
     def reduce(self, attachment: Attachment) -> Reduction:
         self.found.append(attachment)
         self._placeholder = PickleBuffer(bytearray())
         return _attached, (self._placeholder,)
-
-    def reduce_descriptor(self, descriptor: Descriptor) -> Reduction:
-        # Many locks share one descriptor, which should cross once.
-        first = self._descriptors.setdefault(descriptor.fileno(), descriptor)
-        return self.reduce(first) if first is descriptor else (_attached, (first,))
 
     def keeps_in_band(self, buffer: PickleBuffer) -> bool:
         return buffer is not self._placeholder
@@ -61,5 +58,5 @@ class _Pickler(ForkingPickler):
         if kind is np.ndarray:
             return reduce_by_reference(obj) or NotImplemented  # type: ignore[arg-type]
         if isinstance(obj, Descriptor):
-            return self.attachments.reduce_descriptor(obj)
+            return self.attachments.reduce(obj)
         return NotImplemented

@@ -13,9 +13,9 @@ fn class(py: Python<'_>) -> PyResult<&Bound<'_, PyType>> {
     CLASS.import(py, "shmpipe._descriptor", "Descriptor")
 }
 
-/// A `Descriptor` for `fd`, which `owner` keeps open. It is what a `__reduce__` returns.
+/// A `Descriptor` for `fd`, which `owner` keeps open while it lives. It is what a `__reduce__` returns.
 pub fn lend<'py>(fd: BorrowedFd<'_>, owner: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
-    class(owner.py())?.call1((fd.as_raw_fd(), owner))
+    class(owner.py())?.call_method1(intern!(owner.py(), "lend"), (fd.as_raw_fd(), owner))
 }
 
 /// A `Descriptor` that closes `fd` when it is dropped.

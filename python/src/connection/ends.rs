@@ -1,17 +1,17 @@
-//! A connection's two halves, lent to one thread at a time.
+//! What a connection owns, and what becomes of it in a forked child.
 
-use std::ops::{Deref, DerefMut};
 use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, TryLockError};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::time::Duration;
 
-use pyo3::exceptions::{PyOSError, PyRuntimeError};
+use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
 use shmpipe::{Connection, Error, Receiver, Sender};
 
-use super::context;
+use super::half::{Half, Loan};
+use super::{closed, context};
 use crate::error::{OrRaise, exception};
 use crate::{descriptor, wait};
 
@@ -69,10 +69,6 @@ impl Link {
     }
 }
 
-pub fn closed() -> PyErr {
-    PyOSError::new_err("handle is closed")
-}
-
 pub struct Ends {
     pub sender: Half<Sender>,
     pub receiver: Half<Receiver>,
@@ -80,37 +76,60 @@ pub struct Ends {
     pub closed: Arc<AtomicBool>,
     /// The descriptors of an end of a pair, the socket first. An ordinary connection has none.
     pub portable: Vec<RawFd>,
-    _copies: Vec<std::os::fd::OwnedFd>,
+    /// Whether the receiver's descriptor has been given out.
+    exposed: AtomicBool,
     forks: AtomicU32,
 }
 
 impl Ends {
     fn new(connection: Connection) -> Self {
-        let _copies = connection.to_fds().unwrap_or_default();
-        let portable = _copies.iter().map(AsRawFd::as_raw_fd).collect();
+        let portable = connection.fds().unwrap_or_default().iter().map(AsRawFd::as_raw_fd).collect();
         let (sender, receiver) = connection.split();
         Self {
             sender: Half::new(sender),
             receiver: Half::new(receiver),
             closed: Arc::default(),
             portable,
-            _copies,
+            exposed: AtomicBool::new(false),
             forks: AtomicU32::new(FORKS.load(Relaxed)),
         }
     }
 
-    /// Whether a thread was in a call when this process was forked, and so will never give its half back.
+    /// A descriptor that is readable while a message waits.
+    pub fn expose(&self, py: Python<'_>) -> PyResult<RawFd> {
+        let mut loan = self.receiver.lend(py)?;
+        let descriptor = loan.watched()?.1;
+        self.exposed.store(true, Relaxed);
+        self.rearm(&mut loan);
+        Ok(descriptor)
+    }
+
+    /// Follows each use of the receiver, which leaves its descriptor readable even if nothing waits.
     #[inline]
-    pub fn is_stranded(&self) -> bool {
-        let forks = FORKS.load(Relaxed);
-        if self.forks.load(Relaxed) == forks {
-            return false;
+    pub fn rearm(&self, loan: &mut Loan<'_, Receiver>) {
+        if self.exposed.load(Relaxed)
+            && let Ok((receiver, _)) = loan.watched()
+        {
+            let _ = receiver.try_peek();
         }
-        let stranded = self.sender.try_lend().is_none() || self.receiver.try_lend().is_none();
-        if !stranded {
+    }
+
+    /// Makes the ends fit for this process. False if they are stranded: a thread was in a call when this
+    /// process was forked, and will never give its half back.
+    #[inline]
+    pub fn catch_up_with_forks(&self) -> bool {
+        let forks = FORKS.load(Relaxed);
+        if self.forks.load(Relaxed) != forks {
+            let (Some(mut sender), Some(mut receiver)) = (self.sender.try_lend(), self.receiver.try_lend())
+            else {
+                return false;
+            };
+            sender.unwatch();
+            receiver.unwatch();
+            self.exposed.store(false, Relaxed);
             self.forks.store(forks, Relaxed);
         }
-        stranded
+        true
     }
 
     /// New halves in place of stranded ones.
@@ -141,85 +160,5 @@ impl Drop for Ends {
         if let (Some(sender), Some(receiver)) = (self.sender.take(), self.receiver.take()) {
             drop(Connection::unsplit(sender, receiver));
         }
-    }
-}
-
-pub struct Half<T> {
-    /// `None` only while the ends are dropped.
-    half: Mutex<Option<T>>,
-    borrower: AtomicUsize,
-}
-
-impl<T> Half<T> {
-    fn new(half: T) -> Self {
-        Self { half: Mutex::new(Some(half)), borrower: AtomicUsize::new(0) }
-    }
-
-    fn take(&mut self) -> Option<T> {
-        self.half.get_mut().unwrap_or_else(PoisonError::into_inner).take()
-    }
-
-    #[inline]
-    pub fn try_lend(&self) -> Option<Loan<'_, T>> {
-        let guard = match self.half.try_lock() {
-            Ok(guard) => guard,
-            Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
-            Err(TryLockError::WouldBlock) => return None,
-        };
-        self.borrower.store(this_thread(), Relaxed);
-        Some(Loan(guard))
-    }
-
-    /// Waits for the half, and takes the time that passed off `timeout`. `None` if that ran out.
-    #[inline]
-    pub fn lend(&self, py: Python<'_>, timeout: &mut Duration) -> PyResult<Option<Loan<'_, T>>> {
-        self.try_lend().map_or_else(|| self.lend_later(py, timeout), |loan| Ok(Some(loan)))
-    }
-
-    /// It naps rather than sleep on the mutex, which could neither time out nor answer signals.
-    #[cold]
-    fn lend_later(&self, py: Python<'_>, timeout: &mut Duration) -> PyResult<Option<Loan<'_, T>>> {
-        const SHORTEST_NAP: Duration = Duration::from_micros(20);
-        const LONGEST_NAP: Duration = Duration::from_millis(10);
-        if self.borrower.load(Relaxed) == this_thread() {
-            return Err(PyRuntimeError::new_err(
-                "reentrant call on a connection that this thread is waiting on",
-            ));
-        }
-        let (start, whole) = (Instant::now(), *timeout);
-        while !timeout.is_zero() {
-            let nap = (start.elapsed() / 2).clamp(SHORTEST_NAP, LONGEST_NAP).min(*timeout);
-            py.detach(|| std::thread::sleep(nap));
-            py.check_signals()?;
-            *timeout = whole.saturating_sub(start.elapsed());
-            if let Some(loan) = self.try_lend() {
-                return Ok(Some(loan));
-            }
-        }
-        Ok(None)
-    }
-}
-
-#[inline]
-fn this_thread() -> usize {
-    // SAFETY: it has no preconditions.
-    unsafe { libc::pthread_self() as usize }
-}
-
-pub struct Loan<'a, T>(MutexGuard<'a, Option<T>>);
-
-impl<T> Deref for Loan<'_, T> {
-    type Target = T;
-
-    #[inline]
-    fn deref(&self) -> &T {
-        self.0.as_ref().expect("a half is taken only when nobody can borrow it")
-    }
-}
-
-impl<T> DerefMut for Loan<'_, T> {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut T {
-        self.0.as_mut().expect("a half is taken only when nobody can borrow it")
     }
 }

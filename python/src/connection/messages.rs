@@ -6,13 +6,16 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use pyo3::buffer::PyUntypedBuffer;
-use pyo3::exceptions::{PyEOFError, PyOSError, PyTypeError, PyValueError};
+use pyo3::exceptions::{PyOSError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyMemoryView};
 use shmpipe::{Attachment, Error, Message};
 
-use super::ends::{Ends, Link, closed};
-use crate::error::{OrRaise, exception};
+use super::bytes::{natural, part, with_bytes};
+use super::ends::{Ends, Link};
+use super::nonblocking::{self, Outgoing, Step};
+use super::{closed, receive_failure, send_failure};
+use crate::error::OrRaise;
 use crate::{codec, wait};
 
 pyo3::import_exception!(multiprocessing, BufferTooShort);
@@ -38,7 +41,7 @@ impl Connection {
     #[inline]
     fn ends(&self) -> PyResult<Arc<Ends>> {
         let mut ends = self.slot().clone().ok_or_else(closed)?;
-        if ends.is_stranded() {
+        if !ends.catch_up_with_forks() {
             ends = Arc::new(ends.reopen()?);
             *self.slot() = Some(ends.clone());
         }
@@ -127,13 +130,15 @@ impl Connection {
     #[pyo3(signature = (timeout=Some(0.0)))]
     fn poll(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<bool> {
         let (ends, mut timeout) = (self.for_reading()?, wait::timeout(timeout)?.unwrap_or(Duration::MAX));
-        let Some(mut loan) = ends.receiver.lend(py, &mut timeout)? else { return Ok(false) };
-        let receiver = &mut *loan;
-        match wait::interruptible(py, Some(ends.closed.clone()), || receiver.wait_for_message(Some(timeout)))?
-        {
+        let Some(mut loan) = ends.receiver.lend_within(py, &mut timeout)? else { return Ok(false) };
+        let receiver = loan.blocking();
+        let waited =
+            wait::interruptible(py, Some(ends.closed.clone()), || receiver.wait_for_message(Some(timeout)));
+        ends.rearm(&mut loan);
+        match waited? {
             Ok(()) | Err(Error::Closed | Error::PeerDied) => Ok(true),
             Err(Error::TimedOut) => Ok(false),
-            Err(error) => Err(failure(error)),
+            Err(error) => Err(receive_failure(error)),
         }
     }
 
@@ -141,7 +146,7 @@ impl Connection {
     fn close(&self) {
         let Some(ends) = self.slot().take() else { return };
         ends.closed.store(true, Relaxed);
-        if ends.is_stranded() {
+        if !ends.catch_up_with_forks() {
             ends.abandon();
         }
     }
@@ -149,6 +154,23 @@ impl Connection {
     #[getter(closed)]
     fn is_closed(&self) -> bool {
         self.slot().is_none()
+    }
+
+    /// A descriptor for `select`, which is readable while a message or the end of the connection waits.
+    fn fileno(&self, py: Python<'_>) -> PyResult<RawFd> {
+        self.ends()?.expose(py)
+    }
+
+    fn _try_send(&self, py: Python<'_>, outgoing: &mut Outgoing) -> PyResult<Step<()>> {
+        nonblocking::send(py, &*self.for_writing()?, outgoing)
+    }
+
+    fn _try_recv<'py>(&self, py: Python<'py>, unpickle: bool) -> PyResult<Step<Bound<'py, PyAny>>> {
+        nonblocking::receive(py, &*self.for_reading()?, unpickle)
+    }
+
+    fn _try_peek(&self) -> PyResult<Step<()>> {
+        nonblocking::peek(&*self.ends()?)
     }
 
     /// The descriptors of an end of a pipe; none for any other connection.
@@ -159,14 +181,13 @@ impl Connection {
 
 #[inline]
 fn transmit(py: Python<'_>, ends: &Ends, bytes: &[u8], attachments: &[Attachment]) -> PyResult<()> {
-    let mut timeout = Duration::MAX;
-    let mut loan = ends.sender.lend(py, &mut timeout)?.ok_or_else(closed)?;
-    let sender = &mut *loan;
+    let mut loan = ends.sender.lend(py)?;
+    let sender = loan.blocking();
     if attachments.is_empty() && bytes.len() <= SMALL && sender.try_send(bytes).is_ok() {
         return Ok(());
     }
     wait::interruptible(py, Some(ends.closed.clone()), || sender.send_with(bytes, attachments))?
-        .map_err(failure)
+        .map_err(send_failure)
 }
 
 #[inline]
@@ -175,58 +196,16 @@ fn receive<T>(
     ends: &Ends,
     read: impl FnOnce(&Message<'_>) -> PyResult<T>,
 ) -> PyResult<(T, Vec<Attachment>)> {
-    let mut timeout = Duration::MAX;
-    let mut loan = ends.receiver.lend(py, &mut timeout)?.ok_or_else(closed)?;
-    let receiver = &mut *loan;
-    let value = match wait::interruptible(py, Some(ends.closed.clone()), || receiver.recv_in_place())? {
-        Ok(message) => read(&message),
-        Err(error @ (Error::Closed | Error::PeerDied)) => Err(PyEOFError::new_err(error.to_string())),
-        Err(error) => Err(failure(error)),
-    };
-    let attachments = loan.take_attachments();
+    let mut loan = ends.receiver.lend(py)?;
+    let receiver = loan.blocking();
+    let value = wait::interruptible(py, Some(ends.closed.clone()), || receiver.recv_in_place())
+        .and_then(|message| read(&message.map_err(receive_failure)?));
+    let attachments = loan.blocking().take_attachments();
+    ends.rearm(&mut loan);
     Ok((value?, attachments))
-}
-
-#[cold]
-fn failure(error: Error) -> PyErr {
-    match error {
-        Error::Interrupted => closed(),
-        Error::InUse(message) => PyOSError::new_err((libc::EBUSY, message)),
-        error => exception(error),
-    }
 }
 
 #[inline]
 fn to_bytes<'py>(py: Python<'py>, message: &Message<'_>) -> PyResult<Bound<'py, PyBytes>> {
     PyBytes::new_with(py, message.len(), |into| message.read_at(0, into).or_raise())
-}
-
-/// Calls `use_bytes` with the contents of a bytes-like object.
-#[inline]
-fn with_bytes<T>(object: &Bound<'_, PyAny>, use_bytes: impl FnOnce(&[u8]) -> PyResult<T>) -> PyResult<T> {
-    if let Ok(bytes) = object.cast_exact::<PyBytes>() {
-        return use_bytes(bytes.as_bytes());
-    }
-    let view = PyMemoryView::from(object)?;
-    match PyUntypedBuffer::get(&view) {
-        Ok(buffer) if buffer.is_c_contiguous() && buffer.len_bytes() > 0 => {
-            // SAFETY: the export pins these contiguous bytes, and they are only copied from.
-            use_bytes(unsafe { std::slice::from_raw_parts(buffer.buf_ptr().cast(), buffer.len_bytes()) })
-        }
-        _ => use_bytes(view.call_method0("tobytes")?.cast::<PyBytes>()?.as_bytes()),
-    }
-}
-
-#[inline]
-fn part(bytes: &[u8], offset: isize, size: Option<isize>) -> PyResult<&[u8]> {
-    let rest = bytes.get(natural(offset, "offset is negative")?..);
-    let rest = rest.ok_or_else(|| PyValueError::new_err("buffer length < offset"))?;
-    let Some(size) = size else { return Ok(rest) };
-    rest.get(..natural(size, "size is negative")?)
-        .ok_or_else(|| PyValueError::new_err("buffer length < offset + size"))
-}
-
-#[inline]
-fn natural(number: isize, complaint: &'static str) -> PyResult<usize> {
-    number.try_into().map_err(|_| PyValueError::new_err(complaint))
 }

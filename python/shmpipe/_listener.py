@@ -1,0 +1,151 @@
+"""Connections between processes that find each other by an address."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from multiprocessing import AuthenticationError
+from multiprocessing.connection import answer_challenge, deliver_challenge
+from typing import Any, Self
+
+from . import _native
+from ._connection import Connection
+
+__all__ = ["AuthenticationError", "Client", "Listener", "connect_async"]
+
+Address = str | bytes | os.PathLike[str]
+_Challenges = tuple[Callable[[Any, bytes], None], ...]
+_AS_LISTENER: _Challenges = (deliver_challenge, answer_challenge)
+_AS_CLIENT: _Challenges = (answer_challenge, deliver_challenge)
+# Between tries at a listener whose backlog is full.
+_RETRY_SECONDS = 0.01
+
+
+class Listener:
+    """Accepts connections at a name or a socket path; by default at a new name. `backlog` is ignored."""
+
+    def __init__(
+        self,
+        address: Address | None = None,
+        family: str | None = None,
+        backlog: int = 1,
+        authkey: bytes | None = None,
+    ) -> None:
+        _check(family, authkey)
+        self._listener: _native.Listener | None = _native.Listener(
+            None if address is None else _text(address)
+        )
+        self._address = self._listener.address
+        self._authkey = authkey
+        self._last_accepted: str | None = None
+
+    @property
+    def address(self) -> str:
+        """What to give to `Client`."""
+        return self._address
+
+    @property
+    def last_accepted(self) -> str | None:
+        """As with a Unix socket, whose clients have no address: empty, once one has been accepted."""
+        return self._last_accepted
+
+    def accept(self) -> Connection:
+        """Waits for the next client."""
+        link = self._open().accept(True)
+        assert link is not None
+        self._last_accepted = ""
+        return _authenticate(Connection(link), _AS_LISTENER, self._authkey)
+
+    async def accept_async(self) -> Connection:
+        """As `accept`."""
+        from ._asyncio import Waits
+
+        listener = self._open()
+        while (link := listener.accept(False)) is None:
+            await Waits().readable(listener.fileno())
+        self._last_accepted = ""
+        return await _authenticate_async(Connection(link), _AS_LISTENER, self._authkey)
+
+    def fileno(self) -> int:
+        """A descriptor for `select`, which is readable when a client may have come."""
+        return self._open().fileno()
+
+    def close(self) -> None:
+        """Frees the address. Its connections go on, and an `accept` that is waiting raises `OSError`."""
+        listener, self._listener = self._listener, None
+        if listener is not None:
+            listener.close()
+
+    def _open(self) -> _native.Listener:
+        if self._listener is None:
+            raise OSError("listener is closed")
+        return self._listener
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def Client(address: Address, family: str | None = None, authkey: bytes | None = None) -> Connection:
+    """Connects to a `Listener`, in Python or in Rust."""
+    _check(family, authkey)
+    link = _native.Link.connect(_text(address), True)
+    assert link is not None
+    return _authenticate(Connection(link), _AS_CLIENT, authkey)
+
+
+async def connect_async(address: Address, *, authkey: bytes | None = None) -> Connection:
+    """As `Client`."""
+    import asyncio
+
+    _check(None, authkey)
+    while (link := _native.Link.connect(_text(address), False)) is None:
+        await asyncio.sleep(_RETRY_SECONDS)
+    return await _authenticate_async(Connection(link), _AS_CLIENT, authkey)
+
+
+def _check(family: str | None, authkey: bytes | None) -> None:
+    if family not in (None, "AF_UNIX"):
+        raise ValueError(f"the family {family!r} is not supported: shmpipe connects processes on one machine")
+    if authkey is not None and not isinstance(authkey, bytes):
+        raise TypeError("authkey should be a byte string")
+
+
+def _text(address: Address) -> str:
+    if isinstance(address, tuple):
+        raise ValueError(f"{address!r} is a network address; shmpipe takes a name or the path of a socket")
+    if isinstance(address, os.PathLike):
+        return os.path.abspath(address)
+    text = os.fsdecode(address)
+    # The socket module's spelling of an abstract name.
+    return "@" + text[1:] if text.startswith("\0") else text
+
+
+@contextlib.contextmanager
+def _closed_on_error(connection: Connection) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        connection.close()
+        raise
+
+
+def _authenticate(connection: Connection, challenges: _Challenges, authkey: bytes | None) -> Connection:
+    if authkey is not None:
+        with _closed_on_error(connection):
+            for challenge in challenges:
+                challenge(connection, authkey)
+    return connection
+
+
+async def _authenticate_async(
+    connection: Connection, challenges: _Challenges, authkey: bytes | None
+) -> Connection:
+    import asyncio
+
+    if authkey is not None:
+        # After a cancellation, the close also ends the thread's wait.
+        with _closed_on_error(connection):
+            await asyncio.to_thread(_authenticate, connection, challenges, authkey)
+    return connection

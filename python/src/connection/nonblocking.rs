@@ -1,0 +1,78 @@
+//! Single steps for `wait` and asyncio. One that cannot finish gives the descriptor to wait on.
+
+use std::os::fd::RawFd;
+
+use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedBytes;
+use pyo3::types::PyBytes;
+use shmpipe::{Error, mio};
+
+use super::bytes::{part, with_bytes};
+use super::ends::Ends;
+use super::{receive_failure, send_failure};
+use crate::codec;
+
+/// In place of a descriptor: another thread has the half, so look again a little later.
+const BUSY: RawFd = -1;
+
+#[derive(IntoPyObject)]
+pub enum Step<T> {
+    Done((T,)),
+    Pending(RawFd),
+}
+
+/// A message that goes out over many steps.
+#[pyclass(module = "shmpipe._native")]
+pub struct Outgoing(mio::Outgoing<PyBackedBytes>);
+
+#[pymethods]
+impl Outgoing {
+    #[staticmethod]
+    fn of_object(obj: &Bound<'_, PyAny>) -> PyResult<Self> {
+        let packed = codec::pack(obj)?;
+        Ok(Self(mio::Outgoing::with_attachments(packed.bytes.into(), packed.attachments)))
+    }
+
+    #[staticmethod]
+    fn of_bytes(buf: &Bound<'_, PyAny>, offset: isize, size: Option<isize>) -> PyResult<Self> {
+        let bytes = match buf.cast_exact::<PyBytes>() {
+            Ok(whole) if offset == 0 && size.is_none() => whole.clone(),
+            _ => with_bytes(buf, |bytes| Ok(PyBytes::new(buf.py(), part(bytes, offset, size)?)))?,
+        };
+        Ok(Self(mio::Outgoing::new(bytes.into())))
+    }
+}
+
+pub fn send(py: Python<'_>, ends: &Ends, outgoing: &mut Outgoing) -> PyResult<Step<()>> {
+    let Some(mut loan) = ends.sender.try_lend() else { return Ok(Step::Pending(BUSY)) };
+    let (sender, descriptor) = loan.watched()?;
+    match py.detach(|| sender.try_send_outgoing(&mut outgoing.0)) {
+        Ok(()) => Ok(Step::Done(((),))),
+        Err(Error::WouldBlock) => Ok(Step::Pending(descriptor)),
+        Err(error) => Err(send_failure(error)),
+    }
+}
+
+pub fn receive<'py>(py: Python<'py>, ends: &Ends, unpickle: bool) -> PyResult<Step<Bound<'py, PyAny>>> {
+    let Some(mut loan) = ends.receiver.try_lend() else { return Ok(Step::Pending(BUSY)) };
+    let (receiver, descriptor) = loan.watched()?;
+    let bytes = match py.detach(|| receiver.try_recv()) {
+        Ok(message) => PyBytes::new(py, &message),
+        Err(Error::WouldBlock) => return Ok(Step::Pending(descriptor)),
+        Err(error) => return Err(receive_failure(error)),
+    };
+    let attachments = receiver.take_attachments();
+    ends.rearm(&mut loan);
+    drop(loan);
+    Ok(Step::Done((if unpickle { codec::unpack(&bytes, attachments)? } else { bytes.into_any() },)))
+}
+
+/// Done when a receive would not have to wait for its message to begin, or would fail.
+pub fn peek(ends: &Ends) -> PyResult<Step<()>> {
+    let Some(mut loan) = ends.receiver.try_lend() else { return Ok(Step::Pending(BUSY)) };
+    let (receiver, descriptor) = loan.watched()?;
+    Ok(match receiver.try_peek() {
+        Err(Error::WouldBlock) => Step::Pending(descriptor),
+        _ => Step::Done(((),)),
+    })
+}
