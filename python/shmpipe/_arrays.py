@@ -1,15 +1,46 @@
 """Numpy arrays in shared memory."""
 
-from typing import Any
+import math
+import operator
+import sys
+from collections.abc import Iterable
+from typing import Any, Literal, SupportsIndex
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.ma import MaskedArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from ._native import Memory, locate
+from . import _native
+from ._native import Buffer, Memory
 
-__all__ = ["is_shared"]
+__all__ = ["empty", "get_sharing_strategy", "is_shared", "set_sharing_strategy", "share", "zeros"]
 
 Reduction = tuple[Any, ...]
+Shape = SupportsIndex | Iterable[SupportsIndex]
+Order = Literal["C", "F"]
+Strategy = Literal["file_descriptor", "file_system"]
+
+
+def empty(shape: Shape, dtype: DTypeLike = float, order: Order = "C") -> NDArray[Any]:
+    """As `numpy.empty`, in shared memory."""
+    return _allocate(shape, dtype, order, zeroed=False)
+
+
+def zeros(shape: Shape, dtype: DTypeLike = float, order: Order = "C") -> NDArray[Any]:
+    """As `numpy.zeros`, in shared memory."""
+    return _allocate(shape, dtype, order, zeroed=True)
+
+
+def share(array: ArrayLike) -> NDArray[Any]:
+    """A copy of `array` in shared memory, or `array` itself if it is there already."""
+    if isinstance(array, np.ndarray) and is_shared(array):
+        return array
+    if isinstance(array, MaskedArray):
+        return _masked(share(array.data), share(np.ma.getmaskarray(array)), array.fill_value, array.hardmask)
+    source = np.asarray(array)
+    copy = empty(source.shape, source.dtype, "F" if np.isfortran(source) else "C")
+    np.copyto(copy, source)
+    return copy
 
 
 def is_shared(array: object) -> bool:
@@ -17,9 +48,45 @@ def is_shared(array: object) -> bool:
     return isinstance(array, np.ndarray) and _whereabouts(array) is not None
 
 
+def set_sharing_strategy(strategy: Strategy) -> None:
+    """Chooses where this process's new shared arrays live: in memfds, or in files under /dev/shm."""
+    if strategy not in ("file_descriptor", "file_system"):
+        raise ValueError(f"the sharing strategy must be 'file_descriptor' or 'file_system', not {strategy!r}")
+    _native.use_named_files(strategy == "file_system")
+
+
+def get_sharing_strategy() -> Strategy:
+    """What `set_sharing_strategy` last chose. The default is "file_descriptor"."""
+    return "file_system" if _native.uses_named_files() else "file_descriptor"
+
+
+def _allocate(shape: Shape, dtype: DTypeLike, order: Order, zeroed: bool) -> NDArray[Any]:
+    kind = np.dtype(dtype)
+    if kind.hasobject:
+        raise TypeError(f"the dtype {kind} holds Python objects, which cannot be shared between processes")
+    if kind.itemsize == 0 and kind.kind in "SU":
+        kind = np.dtype((kind, 1))
+    try:
+        lengths = [operator.index(shape)]  # type: ignore[arg-type]
+    except TypeError:
+        lengths = [operator.index(length) for length in shape]  # type: ignore[union-attr]
+    if min(lengths, default=0) < 0:
+        raise ValueError("negative dimensions are not allowed")
+    memory: Any = Buffer(min(math.prod(lengths) * kind.itemsize, sys.maxsize), zeroed)
+    return np.ndarray(lengths, kind, memory, order=order)
+
+
 def _whereabouts(array: NDArray[Any]) -> tuple[Memory, int] | None:
     # By address, because the chain of bases ends at a capsule in a view made by torch or DLPack.
-    return None if array.flags.owndata else locate(array.__array_interface__["data"][0])
+    return None if array.flags.owndata else _native.locate(array.__array_interface__["data"][0])
+
+
+def pickles_as_numpy_does(kind: type[NDArray[Any]]) -> bool:
+    """Whether this kind of array has no state in its pickle but the elements."""
+    return all(
+        getattr(kind, name) is getattr(np.ndarray, name)
+        for name in ("__reduce__", "__reduce_ex__", "__setstate__")
+    )
 
 
 def reduce_by_reference(array: NDArray[Any]) -> Reduction | None:
@@ -27,6 +94,8 @@ def reduce_by_reference(array: NDArray[Any]) -> Reduction | None:
     found = _whereabouts(array)
     if found is None:
         return None
+    if type(array) is MaskedArray:
+        return _masked, (array.data, array.mask, array.fill_value, array.hardmask)
     return _view, (type(array), *found, array.shape, array.strides, array.dtype, array.flags.writeable)
 
 
@@ -43,3 +112,7 @@ def _view(
     if not writeable:
         array.flags.writeable = False
     return array
+
+
+def _masked(data: NDArray[Any], mask: Any, fill_value: Any, hard: bool) -> NDArray[Any]:
+    return MaskedArray(data, mask, fill_value=fill_value, hard_mask=hard)

@@ -1,5 +1,6 @@
 """The form in which a descriptor is pickled."""
 
+import fcntl
 import os
 from collections.abc import Callable
 from typing import NoReturn
@@ -24,8 +25,12 @@ class Descriptor:
         return _lent.get(number) or _lent.setdefault(number, Descriptor(number, owner))
 
     def lasting(self) -> "Descriptor":
-        """Itself, or a copy if its owner could be closed."""
-        return Descriptor(os.dup(self._number)) if hasattr(self._owner, "closed") else self
+        """One that stays open, and is shared with all who keep the same file."""
+        if self._owner is not None and not hasattr(self._owner, "closed"):
+            return self
+        status = os.fstat(self._number)
+        file = status.st_dev, status.st_ino, fcntl.fcntl(self._number, fcntl.F_GETFL)
+        return _kept.get(file) or _kept.setdefault(file, Descriptor(os.dup(self._number)))
 
     def fileno(self) -> int:
         return self._number
@@ -42,3 +47,4 @@ class Descriptor:
 
 
 _lent: WeakValueDictionary[int, Descriptor] = WeakValueDictionary()
+_kept: WeakValueDictionary[tuple[int, int, int], Descriptor] = WeakValueDictionary()

@@ -11,11 +11,17 @@ from pickle import PickleBuffer
 from typing import Any
 
 import numpy as np
+from numpy.ma import MaskedArray
+from numpy.typing import NDArray
 
-from ._arrays import Reduction, reduce_by_reference
+from ._arrays import Reduction, pickles_as_numpy_does, reduce_by_reference, share
 from ._descriptor import Descriptor
+from ._native import Buffer
 
-Attachment = Descriptor
+Attachment = Descriptor | Buffer
+
+# From this size on an ordinary array or buffer is copied into shared memory, not into the pickle.
+LARGE_BYTES = 256 << 10
 
 
 def dumps(obj: object, persistent_id: Callable[[Any], Any] | None = None) -> tuple[bytes, list[Attachment]]:
@@ -23,7 +29,7 @@ def dumps(obj: object, persistent_id: Callable[[Any], Any] | None = None) -> tup
     pickler = _Pickler(file, 5, True, attachments.keeps_in_band)
     pickler.attachments = attachments
     if persistent_id is not None:
-        pickler.persistent_id = persistent_id  # type: ignore[method-assign, assignment]
+        pickler.persistent_id = persistent_id  # type: ignore[method-assign]
     pickler.dump(obj)
     return file.getvalue(), attachments.found
 
@@ -47,16 +53,36 @@ class _Attachments:
         return _attached, (self._placeholder,)
 
     def keeps_in_band(self, buffer: PickleBuffer) -> bool:
-        return buffer is not self._placeholder
+        if buffer is self._placeholder:
+            return False
+        raw = buffer.raw()
+        if raw.nbytes < LARGE_BYTES:
+            return True
+        copy: Any = Buffer(raw.nbytes, False)
+        np.copyto(np.frombuffer(copy, np.uint8), np.frombuffer(raw, np.uint8))
+        self.found.append(copy)
+        return False
 
 
 class _Pickler(ForkingPickler):
     attachments: _Attachments
 
     def reducer_override(self, obj: object) -> Any:
-        kind = type(obj)
-        if kind is np.ndarray:
-            return reduce_by_reference(obj) or NotImplemented  # type: ignore[arg-type]
-        if isinstance(obj, Descriptor):
+        if isinstance(obj, np.ndarray):
+            return _reduce_array(obj)
+        if isinstance(obj, (Buffer, Descriptor)):
             return self.attachments.reduce(obj)
         return NotImplemented
+
+
+def _reduce_array(array: NDArray[Any]) -> Any:
+    kind = type(array)
+    if not (kind is np.ndarray or kind is MaskedArray or pickles_as_numpy_does(kind)):
+        return NotImplemented
+    if reduction := reduce_by_reference(array):
+        return reduction
+    if array.nbytes >= LARGE_BYTES and not array.dtype.hasobject:
+        copy = share(array)
+        return reduce_by_reference(copy if type(copy) is kind else copy.view(kind))
+    # Protocol 5 would save a copy, but make the receiver's array read-only too.
+    return array.__reduce_ex__(5 if array.flags.writeable else 4)

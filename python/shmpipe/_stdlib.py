@@ -6,11 +6,13 @@ from multiprocessing.reduction import DupFd, ForkingPickler
 from typing import Any
 
 import numpy as np
+from numpy.ma import MaskedArray
 from numpy.typing import NDArray
 
 from . import _courier
 from ._arrays import Reduction, reduce_by_reference
 from ._descriptor import Descriptor
+from ._native import Buffer
 
 
 def _adopt(duplicate: Any) -> Descriptor:
@@ -25,10 +27,15 @@ def _reduce_descriptor(descriptor: Descriptor) -> Reduction:
     return _courier.collect, _courier.deposit(Descriptor(os.dup(descriptor.fileno())))
 
 
+def _reduce_buffer(buffer: Buffer) -> Reduction:
+    return _courier.collect, _courier.deposit(buffer)
+
+
 def _reduce_array(array: NDArray[Any]) -> Any:
     return reduce_by_reference(array) or array.__reduce__()
 
 
 ForkingPickler.register(Descriptor, _reduce_descriptor)
-for _kind in (np.ndarray, np.recarray, np.matrix):
+ForkingPickler.register(Buffer, _reduce_buffer)
+for _kind in (np.ndarray, np.recarray, np.matrix, MaskedArray):
     ForkingPickler.register(_kind, _reduce_array)

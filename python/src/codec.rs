@@ -1,11 +1,13 @@
 //! Objects as messages: a pickle, and the attachments that it refers to.
 
+use pyo3::exceptions::PyValueError;
 use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::types::{PyBool, PyBytes, PyDict, PyFloat, PyInt, PyList, PyString, PyTuple};
 use shmpipe::Attachment;
 
+use crate::buffer::Buffer;
 use crate::descriptor;
 
 const PROTOCOL: u8 = 5;
@@ -29,7 +31,7 @@ pub fn pack<'py>(object: &Bound<'py, PyAny>) -> PyResult<Packed<'py>> {
     }
     let (bytes, attached): (_, Bound<'py, PyList>) =
         DUMPS_WITH_ATTACHMENTS.import(py, "shmpipe._pickling", "dumps")?.call1((object,))?.extract()?;
-    Ok(Packed { bytes, attachments: attachments_of(&attached)? })
+    Ok(Packed { bytes, attachments: attached.iter().map(to_attachment).collect::<PyResult<_>>()? })
 }
 
 /// Rebuilds what [`pack`] made.
@@ -42,22 +44,24 @@ pub fn unpack<'py>(bytes: &Bound<'py, PyBytes>, attachments: Vec<Attachment>) ->
         return loads.call1((bytes,));
     }
     let options = PyDict::new(py);
-    options.set_item(intern!(py, "buffers"), objects_of(py, attachments)?)?;
+    let objects = attachments.into_iter().map(|attachment| to_object(py, attachment));
+    options.set_item(intern!(py, "buffers"), objects.collect::<PyResult<Vec<_>>>()?)?;
     loads.call((bytes,), Some(&options))
 }
 
-/// The attachments for the list that `shmpipe._pickling.dumps` returns.
-pub fn attachments_of(attached: &Bound<'_, PyList>) -> PyResult<Vec<Attachment>> {
-    attached.iter().map(|object| descriptor::duplicate(&object).map(Attachment::Fd)).collect()
+fn to_attachment(object: Bound<'_, PyAny>) -> PyResult<Attachment> {
+    match object.cast::<Buffer>() {
+        Ok(buffer) => Ok(buffer.get().attachment()),
+        Err(_) => descriptor::duplicate(&object).map(Attachment::Fd),
+    }
 }
 
-/// The reverse of [`attachments_of`]: what `pickle.loads` takes as `buffers`.
-pub fn objects_of(py: Python<'_>, attachments: Vec<Attachment>) -> PyResult<Vec<Bound<'_, PyAny>>> {
-    let object = |attachment| match attachment {
+fn to_object(py: Python<'_>, attachment: Attachment) -> PyResult<Bound<'_, PyAny>> {
+    match attachment {
         Attachment::Fd(fd) => descriptor::give(py, fd),
-        _ => Err(pyo3::exceptions::PyValueError::new_err("an unknown kind of attachment")),
-    };
-    attachments.into_iter().map(object).collect()
+        Attachment::Buffer(buffer) => Ok(Bound::new(py, Buffer::wrap(buffer))?.into_any()),
+        _ => Err(PyValueError::new_err("a pickle can refer only to descriptors and writable buffers")),
+    }
 }
 
 /// Whether `object` is made of built-in values alone, so that nothing in it can be an attachment.
