@@ -142,7 +142,7 @@ impl Handle {
     }
 
     /// As `schedule`, for every handler.
-    pub(super) fn schedule_all(&self) {
+    pub(crate) fn schedule_all(&self) {
         if self.process.is_current() {
             let tokens: Vec<Token> = lock(&self.handlers).tokens_from(&mut 0, usize::MAX).collect();
             tokens.into_iter().for_each(|token| self.schedule(token));

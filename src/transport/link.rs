@@ -144,6 +144,15 @@ impl Link {
         if role == Role::Consumer { Some(&self.inbox) } else { self.outbox.get() }
     }
 
+    /// Changes whenever there is news for `role`. `None` before the hello.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn news(&self, role: Role) -> Option<(u64, u32)> {
+        // Relaxed: a hint, after which the half loads both again.
+        self.ring(role).map(|ring| {
+            (ring.side(role.other()).cursor.load(Relaxed), ring.side(role).state.knocks.load(Relaxed))
+        })
+    }
+
     fn offer(&self, state: &mut State, mut outbox: Outbox) -> Result<()> {
         self.outbox.set(outbox.end.header().clone()).map_err(|_| Error::Protocol("a second hello".into()))?;
         if !self.is_portable() && !state.shut[Role::Producer as usize] {

@@ -158,6 +158,12 @@ impl Receiver {
         self.attempt(|reader| reader.next_whole(&mut Vec::new()))
     }
 
+    /// Bytes that are known to be in the ring, with their framing.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn arrived(&self) -> usize {
+        self.reader.end.known()
+    }
+
     /// Changes whenever any part of a message is received.
     #[inline]
     pub(crate) fn position(&self) -> u64 {
