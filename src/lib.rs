@@ -12,8 +12,18 @@ pub mod sync;
 mod sys;
 mod transport;
 
+#[cfg(feature = "axum")]
+pub use adapters::axum;
+#[cfg(feature = "hyper")]
+pub use adapters::hyper;
 #[cfg(feature = "mio")]
 pub use adapters::mio;
+#[cfg(feature = "tarpc")]
+pub use adapters::tarpc;
+#[cfg(feature = "tokio")]
+pub use adapters::tokio;
+#[cfg(feature = "tonic")]
+pub use adapters::tonic;
 pub use buffer::{Attachment, Buffer, FrozenBuffer};
 pub use error::{Error, Result};
 pub use sys::segment::Backing;

@@ -1,7 +1,17 @@
 //! Faces for other people's event loops and frameworks. Each is a feature, and thin over `transport`.
 
+#[cfg(feature = "axum")]
+pub mod axum;
+#[cfg(feature = "hyper")]
+pub mod hyper;
 #[cfg(feature = "mio")]
 pub mod mio;
+#[cfg(feature = "tarpc")]
+pub mod tarpc;
+#[cfg(feature = "tokio")]
+pub mod tokio;
+#[cfg(feature = "tonic")]
+pub mod tonic;
 
 use std::net::Shutdown;
 use std::time::Duration;

@@ -8,7 +8,7 @@ use shmpipe::mio::{Connection, Outgoing, Receiver, Sender};
 use shmpipe::{Error, Wake};
 
 use crate::support::{deadline, isolated, open_descriptors, role, unique_name};
-use crate::{pattern, strict};
+use crate::{echo_messages, pattern, strict};
 
 fn is_readable(fd: impl AsFd, timeout: PollTimeout) -> bool {
     nix::poll::poll(&mut [PollFd::new(fd.as_fd(), PollFlags::POLLIN)], timeout).unwrap() == 1
@@ -28,20 +28,13 @@ fn select<H: AsFd, T>(
     }
 }
 
-fn echo(name: &str) {
-    let mut connection = strict(Wake::Token).connect(name).unwrap();
-    while let Ok(message) = connection.recv() {
-        connection.send(&message).unwrap();
-    }
-}
-
 fn message(index: u64) -> Vec<u8> {
     pattern(index, [0, 1, 64, 5000, 70_000][index as usize % 5])
 }
 
 #[test]
 fn a_poll_drives_a_listener_and_a_stream_by_the_flags_of_its_events() {
-    let peer = role("peer", echo);
+    let peer = role("peer", echo_messages);
     let (_deadline, name) = (deadline(), unique_name());
     let mut listener = strict(Wake::Token).listen(&name).unwrap();
     let (mut poll, mut events) = (Poll::new().unwrap(), Events::with_capacity(8));
@@ -82,7 +75,7 @@ fn a_poll_drives_a_listener_and_a_stream_by_the_flags_of_its_events() {
 
 #[test]
 fn halves_on_two_threads_take_one_message_for_each_level_triggered_wake_up() {
-    let peer = role("peer", echo);
+    let peer = role("peer", echo_messages);
     let (_deadline, name) = (deadline(), unique_name());
     let listener = strict(Wake::Token).listen(&name).unwrap();
     let peer = peer.spawn(&name);
@@ -124,7 +117,7 @@ fn both_halves_register_in_one_poll_and_a_sender_hears_of_the_accept() {
 
 #[test]
 fn an_idle_descriptor_is_quiet_until_the_peer_is_killed() {
-    let peer = role("peer", echo);
+    let peer = role("peer", echo_messages);
     let (_deadline, name) = (deadline(), unique_name());
     let listener = strict(Wake::Token).listen(&name).unwrap();
     let mut peer = peer.spawn(&name);

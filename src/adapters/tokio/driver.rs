@@ -1,0 +1,121 @@
+//! The reactor as a task: one for each runtime and context.
+//!
+//! It never spins. A task that it woke would run a step later than one that watches its own ring, and on
+//! another thread perhaps, so the spinning is left to the tasks that wait.
+
+use std::collections::HashMap;
+use std::os::fd::AsFd;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use tokio::io::unix::AsyncFd;
+use tokio::runtime;
+use tokio::task::yield_now;
+
+use super::alarm::{self, Owner, WAIT_IN_RUNTIME};
+use crate::Context;
+use crate::error::{During, Result};
+use crate::reactor::handle::Handle;
+use crate::reactor::{Reactor, Token, Tuning};
+use crate::sys::per_process::PerProcess;
+use crate::sys::watchlist::Watchlist;
+
+/// By runtime, and by the address of the context's settings, which a live driver keeps in place.
+static DRIVERS: PerProcess<HashMap<(runtime::Id, usize), Weak<Driver>>> = PerProcess::new();
+
+/// Held by each connection in the reactor. The task ends when the last one lets go.
+pub(super) struct Driver {
+    pub(super) runtime: runtime::Id,
+    pub(super) handle: Arc<Handle>,
+    /// Relaxed: set before the task's last wake-ups, each of which takes the lock that readers hold.
+    stopped: AtomicBool,
+    _context: Context,
+}
+
+impl Driver {
+    /// The driver for `context` in the current runtime.
+    pub(super) fn current(context: &Context) -> Result<Arc<Self>> {
+        let runtime = alarm::current_runtime()?;
+        let key = (runtime.id(), std::ptr::from_ref(context.settings()).addr());
+        let mut drivers = DRIVERS.lock();
+        if let Some(driver) = drivers.get(&key).and_then(Weak::upgrade).filter(|driver| driver.is_running()) {
+            return Ok(driver);
+        }
+        let reactor =
+            Reactor::with_tuning(Tuning { spin: Duration::ZERO, ..context.settings().reactor_tuning() })?;
+        let (handle, tick) = (reactor.handle().clone(), Watchlist::new()?);
+        handle.watch_socket(tick.as_fd(), Token::from(0))?;
+        let reactor = alarm::watch(reactor)?;
+        let driver = Arc::new(Self {
+            runtime: key.0,
+            handle,
+            stopped: AtomicBool::new(false),
+            _context: context.clone(),
+        });
+        drivers.retain(|_, driver| driver.strong_count() > 0);
+        drivers.insert(key, Arc::downgrade(&driver));
+        drop(drivers);
+        let mut task = Task { reactor, tick, driver: Arc::downgrade(&driver) };
+        runtime.spawn(async move {
+            if let Err(error) = task.run().await {
+                tracing::debug!(%error, "the reactor task ended");
+            }
+        });
+        Ok(driver)
+    }
+
+    pub(super) fn is_running(&self) -> bool {
+        !self.stopped.load(Relaxed)
+    }
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.handle.interrupt();
+    }
+}
+
+struct Task {
+    reactor: AsyncFd<Owner<Reactor>>,
+    /// Times the sweep. The runtime may have no timer, or one that a test has paused.
+    tick: Watchlist,
+    driver: Weak<Driver>,
+}
+
+impl Task {
+    async fn run(&mut self) -> Result<()> {
+        let mut next_tick = Instant::now();
+        loop {
+            let reactor = &mut self.reactor.get_mut().0;
+            let woken = reactor.poll(Some(Duration::ZERO))?;
+            if self.driver.strong_count() == 0 {
+                return Ok(());
+            }
+            // Under a crowd it stays awake for another round, which saves each peer the doorbell.
+            let nap = if woken > 1 { Duration::ZERO } else { reactor.prepare_to_sleep() };
+            if nap.is_zero() {
+                yield_now().await;
+                continue;
+            }
+            let now = Instant::now();
+            if now >= next_tick {
+                next_tick = now + nap;
+                self.tick.set_alarm(Some(nap));
+            }
+            self.reactor.readable().await.during(WAIT_IN_RUNTIME)?.clear_ready();
+        }
+    }
+}
+
+impl Drop for Task {
+    /// The runtime may be shutting down, so whoever waits is woken to find another.
+    fn drop(&mut self) {
+        if let Some(driver) = self.driver.upgrade() {
+            driver.stopped.store(true, Relaxed);
+            driver.handle.schedule_all();
+            let _ = self.reactor.get_mut().0.poll(Some(Duration::ZERO));
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! Byte streams and message connections for [tokio](https://docs.rs/tokio).
+//!
+//! [`Listener`] and [`Stream`] stand in for `UnixListener` and `UnixStream`. [`Connection`] carries whole
+//! messages. Either talks to a peer of any kind: async, blocking or callback.
+//!
+//! ```
+//! use shmpipe::tokio::{Listener, Stream};
+//! use tokio::io::{AsyncReadExt, AsyncWriteExt};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> std::io::Result<()> {
+//! let listener = Listener::bind_unique()?;
+//! let mut client = Stream::connect(listener.address()).await?;
+//! let mut server = listener.accept().await?;
+//! client.write_u32(7).await?;
+//! assert_eq!(server.read_u32().await?, 7);
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! # Runtimes
+//!
+//! No thread is started. A task that has to wait first looks at its ring again each time that the runtime
+//! has run its other tasks, timers and sockets, for at most the context's
+//! [`spin`](crate::ContextBuilder::spin). Then it sleeps, and a reactor task wakes it: one for each runtime
+//! and context, which ends with its last connection.
+//!
+//! Everything here is made inside a runtime, and panics as tokio's own sockets do if that has no I/O
+//! driver. A connection follows its task to another runtime, even after the first has shut down. Halves on
+//! two runtimes are both woken by the one that a half moved to last, which must keep running or shut down.
+//! A listener stays with the runtime that made it.
+
+mod alarm;
+mod connection;
+mod driver;
+mod dual;
+mod listener;
+mod receiver;
+mod registration;
+mod sender;
+mod stream;
+mod stream_halves;
+mod wait;
+
+pub use self::connection::Connection;
+pub use self::dual::{DualListener, DualStream, Peer};
+pub use self::listener::Listener;
+pub use self::receiver::Receiver;
+pub use self::sender::Sender;
+pub use self::stream::Stream;
+pub use self::stream_halves::{OwnedReadHalf, OwnedWriteHalf};

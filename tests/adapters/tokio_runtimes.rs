@@ -1,0 +1,190 @@
+//! How the adapter lives in a runtime: fairness, idleness, moves and shutdowns.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::time::Duration;
+use std::{fs, thread};
+
+use futures_util::{FutureExt, SinkExt};
+use nix::sys::socket::{AddressFamily, Backlog, SockFlag, SockType, UnixAddr};
+use shmpipe::tokio::{Connection, Listener, Stream};
+use shmpipe::{Context, Error, Wake};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::runtime::Builder;
+
+use crate::rig::{multi, single, until};
+use crate::support::{deadline, isolated, open_descriptors, role, shared_mappings, unique_name};
+use crate::{echo_messages, strict};
+
+const MOMENT: Duration = Duration::from_millis(5);
+
+#[test]
+fn a_spinning_task_lets_timers_sockets_and_tasks_run() {
+    let _deadline = deadline();
+    let context = Context::builder().spin(Duration::from_secs(1)).build().unwrap();
+    single().block_on(async {
+        let (_silent, end) = context.pair().unwrap();
+        let mut connection = Connection::from_blocking(end).unwrap();
+        let (mut left, mut right) = tokio::net::UnixStream::pair().unwrap();
+        let others = tokio::spawn(async move {
+            tokio::time::sleep(MOMENT).await;
+            tokio::try_join!(right.read_u8(), left.write_u8(1)).unwrap();
+        });
+        let (mut polls, mut receiving) = (0, pin!(connection.recv()));
+        let spinning = poll_fn(|cx| {
+            polls += 1;
+            receiving.as_mut().poll(cx)
+        });
+        tokio::select! {
+            biased;
+            _ = spinning => panic!("nothing was sent"),
+            done = others => done.unwrap(),
+        }
+        assert!(polls > 2, "it did not spin");
+    });
+}
+
+#[test]
+fn calls_that_never_have_to_wait_still_yield() {
+    let _deadline = deadline();
+    single().block_on(async {
+        let (mut client, mut server) = Connection::pair().unwrap();
+        for call in 0..3 {
+            let other = tokio::spawn(async {});
+            for _ in 0..1000 {
+                match call {
+                    0 => client.send(b"x").await.unwrap(),
+                    1 => client.feed(b"x".to_vec()).await.unwrap(),
+                    _ => drop(server.recv().await.unwrap()),
+                }
+            }
+            assert!(other.is_finished(), "call {call} kept the thread");
+        }
+    });
+}
+
+#[test]
+fn sweeps_leave_an_idle_task_asleep() {
+    let _deadline = deadline();
+    let context =
+        Context::builder().spin(Duration::ZERO).check_interval(Duration::from_millis(1)).build().unwrap();
+    single().block_on(async {
+        let (mut client, end) = context.pair().unwrap();
+        let mut connection = Connection::from_blocking(end).unwrap();
+        let counting = tokio::spawn(async move {
+            let (mut polls, mut receiving) = (0, pin!(connection.recv()));
+            let counted = poll_fn(|cx| {
+                polls += 1;
+                receiving.as_mut().poll(cx)
+            });
+            counted.await.unwrap();
+            polls
+        });
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        client.send(b"at last").unwrap();
+        let polls = counting.await.unwrap();
+        assert!(polls <= 6, "{polls} polls");
+    });
+}
+
+#[test]
+fn a_connection_follows_its_task_from_runtime_to_runtime() {
+    let peer = role("peer", echo_messages);
+    let _deadline = deadline();
+    for wake in [Wake::Token, Wake::Eventfd] {
+        let listener = strict(wake).listen(unique_name()).unwrap();
+        let peer = peer.spawn(listener.address());
+        let mut connection =
+            single().block_on(async { Connection::from_blocking(listener.accept()?) }).unwrap();
+        let (idle, message) = ([single(), single(), multi()], vec![7; 100_000]);
+        for round in 0..20 {
+            let exchange = async {
+                connection.send(&message).await.unwrap();
+                assert!(connection.recv().await.unwrap() == message);
+                // Leaves a waker behind, in a runtime that stops running or shuts down.
+                assert!(tokio::time::timeout(Duration::from_millis(1), connection.recv()).await.is_err());
+            };
+            idle.get(round % 5).unwrap_or(&single()).block_on(exchange);
+        }
+        let mut connection = connection.into_blocking();
+        connection.send(b"blocking again").unwrap();
+        assert_eq!(connection.recv().unwrap(), b"blocking again");
+        drop(connection);
+        peer.join();
+    }
+}
+
+#[test]
+fn a_sleeping_half_outlives_the_runtime_of_the_other() {
+    let _deadline = deadline();
+    let (mut peer, end) = strict(Wake::Token).pair().unwrap();
+    let (staying, leaving) = (multi(), multi());
+    let (mut sender, mut receiver) =
+        staying.block_on(async { Connection::from_blocking(end) }).unwrap().split();
+    let receiving = staying.spawn(async move { receiver.recv().await });
+    thread::sleep(MOMENT);
+    // Waiting for room takes the connection to this runtime.
+    assert!(
+        leaving.block_on(async { tokio::time::timeout(MOMENT, sender.send(&[0; 100_000])).await }).is_err()
+    );
+    drop(leaving);
+    thread::sleep(MOMENT);
+    peer.send(b"still heard").unwrap();
+    assert_eq!(staying.block_on(receiving).unwrap().unwrap(), b"still heard");
+}
+
+#[test]
+fn with_no_runtime_a_call_fails_and_says_so() {
+    let error = Listener::bind_unique().unwrap_err();
+    assert!(error.to_string().contains("needs a tokio runtime"), "{error}");
+    let (_peer, end) = strict(Wake::Eventfd).pair().unwrap();
+    let mut connection = single().block_on(async { Connection::from_blocking(end) }).unwrap();
+    assert!(matches!(connection.recv().now_or_never(), Some(Err(Error::InvalidInput(_)))));
+}
+
+#[test]
+fn a_full_backlog_blocks_no_thread_and_needs_no_timer() {
+    use std::os::fd::AsRawFd;
+    use std::os::unix::net::UnixListener;
+
+    let (_deadline, name) = (deadline(), unique_name());
+    let socket =
+        nix::sys::socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)
+            .unwrap();
+    nix::sys::socket::bind(socket.as_raw_fd(), &UnixAddr::new_abstract(name.as_bytes()).unwrap()).unwrap();
+    nix::sys::socket::listen(&socket, Backlog::new(0).unwrap()).unwrap();
+    let listener = UnixListener::from(socket);
+    Builder::new_current_thread().enable_io().build().unwrap().block_on(async {
+        let _first = Stream::connect(&name).await.unwrap();
+        assert!(Stream::connect(&name).now_or_never().is_none());
+        let mut second = pin!(Stream::connect(&name));
+        assert!(second.as_mut().now_or_never().is_none());
+        listener.accept().unwrap();
+        second.await.unwrap();
+        listener.accept().unwrap();
+        listener.set_nonblocking(true).unwrap();
+        assert!(listener.accept().is_err(), "the cancelled connect got through");
+    });
+}
+
+#[test]
+fn connections_start_no_thread_and_leave_no_task_descriptor_or_mapping() {
+    isolated(|| {
+        let _deadline = deadline();
+        single().block_on(async {
+            let listener = Listener::bind_unique().unwrap();
+            let threads = || fs::read_dir("/proc/self/task").unwrap().count();
+            let tasks = || tokio::runtime::Handle::current().metrics().num_alive_tasks();
+            let before = (open_descriptors(), shared_mappings(), threads());
+            for _ in 0..20 {
+                let mut client = Stream::connect(listener.address()).await.unwrap();
+                let mut server = listener.accept().await.unwrap();
+                tokio::try_join!(server.read_u8(), client.write_u8(1)).unwrap();
+                assert_eq!((tasks(), threads()), (1, before.2));
+                drop((client, server));
+                until(async || tasks() == 0).await;
+            }
+            assert_eq!((open_descriptors(), shared_mappings(), threads()), before);
+        });
+    });
+}
