@@ -6,6 +6,7 @@ from ._connection import *
 from ._listener import *
 from ._named import *
 from ._native import __version__ as __version__
+from ._pool import *
 from ._queue import *
 from ._shared_dict import *
 from ._sync import *

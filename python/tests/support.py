@@ -50,3 +50,12 @@ def interrupted(after=0.05):
         timer.cancel()
         timer.join()
         signal.signal(signal.SIGINT, previous)
+
+
+def has_ended(pid):
+    """Whether a process that is not our child is gone, or only waits to be reaped."""
+    try:
+        with open(f"/proc/{pid}/stat") as stat:
+            return stat.read().rpartition(") ")[2][0] in "ZX"
+    except (FileNotFoundError, ProcessLookupError):
+        return True
