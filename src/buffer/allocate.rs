@@ -88,7 +88,7 @@ impl Registry {
 
     fn place(&mut self, size: usize, strategy: Strategy, warm_only: bool) -> Option<(ArenaId, Range<usize>)> {
         self.pools()
-            .filter(|(_, pool)| pool.strategy == strategy)
+            .filter(|(_, pool)| pool.strategy == Some(strategy))
             .find_map(|(arena, pool)| Some((arena.id, pool.find(arena, size, warm_only)?)))
     }
 

@@ -155,10 +155,9 @@ impl Arena {
         for index in vacant.chain(perhaps_dead).chain(used..SLOTS) {
             if file::lock_byte(description.as_fd(), index)? {
                 if index >= used && self.is_named() {
-                    file::reserve(
-                        description.as_fd(),
-                        self.shape.row(used) * 8..self.shape.row(index + 1) * 8,
-                    )?;
+                    // Some rows ahead, so that a full /dev/shm seldom keeps a receiver or a child out.
+                    let rows = self.shape.row(used) * 8..self.shape.row((index + 1).next_multiple_of(8)) * 8;
+                    file::reserve(description.as_fd(), rows)?;
                 }
                 return Ok((counts.occupy(index), description));
             }

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -20,6 +20,7 @@ use super::registry::{self, Registry};
 use super::wire::{self, Arrival, Entry, Loan};
 use crate::error::{Error, Result};
 use crate::sys::arena::shelf::{Label, LockedShelf, Shelf};
+use crate::sys::lock;
 
 /// The shelf is locked for microseconds, so only a stopped process keeps it this long.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -75,6 +76,8 @@ pub(super) struct Store {
     channel: Channel,
     is_registered: AtomicBool,
     last_use: AtomicU64,
+    /// Plain descriptors that this process is done with. Locked only under the registry's lock.
+    unwanted: Mutex<BTreeSet<Label>>,
 }
 
 impl Depot {
@@ -93,7 +96,13 @@ impl Depot {
 
     fn over(shelf: Shelf) -> Result<Self> {
         let channel = shelf.identity()? | 1 << 62;
-        Ok(Self(Arc::new(Store { shelf, channel, is_registered: false.into(), last_use: 0.into() })))
+        Ok(Self(Arc::new(Store {
+            shelf,
+            channel,
+            is_registered: false.into(),
+            last_use: 0.into(),
+            unwanted: Mutex::default(),
+        })))
     }
 
     /// The parcel is bytes alone. Call [`Parcel::sent`] once they are in the queue.
@@ -166,15 +175,23 @@ impl Store {
     /// Drops a parcel's plain and frozen descriptors.
     pub(super) fn unpark(&self, list: &[u8]) {
         let parked = wire::entries(list).flatten().filter_map(|entry| Parked::of(&entry));
-        let labels: BTreeSet<Label> =
-            parked.filter(|parked| matches!(parked, Parked::Loose(_))).map(Parked::label).collect();
+        let labels = parked.filter(|parked| matches!(parked, Parked::Loose(_))).map(Parked::label);
+        let labels: Vec<Label> = labels.collect();
         let dropped = patiently(|| {
             let _registry = registry::lock();
-            self.shelf.lock()?.retain(labels.len(), |label, _| !labels.contains(label))
+            lock(&self.unwanted).extend(&labels);
+            self.drop_unwanted(&self.shelf.lock()?)
         });
         if let Err(error) = dropped {
-            tracing::warn!(%error, "descriptors stay open until their queue goes");
+            tracing::debug!(%error, "descriptors stay in their queue for now");
         }
+    }
+
+    fn drop_unwanted(&self, shelf: &LockedShelf<'_>) -> Result<()> {
+        let mut unwanted = lock(&self.unwanted);
+        shelf.retain(unwanted.len(), |label, _| !unwanted.remove(label))?;
+        unwanted.clear();
+        Ok(())
     }
 
     /// Drops the leases that will not be needed again, if the queue has been unused for `idle` milliseconds.
@@ -183,6 +200,7 @@ impl Store {
             && self.shelf.len() > 0
             && let Ok(shelf) = self.shelf.lock()
         {
+            let _ = self.drop_unwanted(&shelf);
             purge(&shelf, false);
         }
     }

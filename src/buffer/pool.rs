@@ -9,7 +9,7 @@ use super::Strategy;
 use super::arena::{Arena, CREATOR};
 use super::counts::Block;
 use super::ranges::Ranges;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::sys::arena::file;
 use crate::sys::mapping::page_size;
 
@@ -18,7 +18,8 @@ pub(super) const MAX_WARM: usize = 256 << 20;
 
 #[derive(Debug)]
 pub(super) struct Pool {
-    pub(super) strategy: Strategy,
+    /// The strategy that it serves. `None` once its file has lost its name.
+    pub(super) strategy: Option<Strategy>,
     free: Ranges,
     /// The part of `free` that has been used: it is quick to touch, and not zero.
     warm: Ranges,
@@ -47,7 +48,7 @@ impl Pool {
         let room = arena.is_named().then(|| file::room(arena.open().ok()?.as_fd())).flatten();
         let budget = room.map_or(MAX_WARM, |(size, _)| (size / 16).min(MAX_WARM as u64) as usize);
         Self {
-            strategy,
+            strategy: Some(strategy),
             free,
             warm: Ranges::default(),
             budget,
@@ -82,8 +83,10 @@ impl Pool {
     /// Makes a block of a place from [`Pool::find`]. Also returns the parts of it that are not zero.
     pub(super) fn take(&mut self, arena: &Arena, range: Range<usize>) -> Result<(Block, Vec<Range<usize>>)> {
         if arena.is_named() {
+            let opened = arena.open();
+            self.strategy.take_if(|_| matches!(opened, Err(Error::NotFound(_))));
             // Warm pages too: a holder may have given them back.
-            file::reserve(arena.open()?.as_fd(), range.clone()).inspect_err(|_| {
+            file::reserve(opened?.as_fd(), range.clone()).inspect_err(|_| {
                 if let Some(pages) = arena.region.punch(range.clone()) {
                     self.warm.remove(pages);
                 }

@@ -4,6 +4,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
+use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use nix::sys::stat::fstat;
 
@@ -72,6 +73,11 @@ impl LockedShelf<'_> {
                 "the queue holds {} arenas and descriptors, all that net.core.wmem_max allows; take items out first",
                 self.0.len()
             )));
+        }
+        // That takes one more descriptor in flight, too, and the user's other sockets share the limit.
+        let (limit, _) = getrlimit(Resource::RLIMIT_NOFILE).during("read the descriptor limit")?;
+        if self.0.len() as u64 >= limit / 4 * 3 {
+            return Err(Error::os("put a descriptor in a queue", Errno::ETOOMANYREFS));
         }
         socket::send(input, label, &[fd])
     }

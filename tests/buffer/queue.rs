@@ -1,0 +1,114 @@
+//! Attachments in a queue, whose consumer is not known.
+
+use std::io::{Read, Write};
+use std::os::fd::OwnedFd;
+
+use shmpipe::buffer::trim;
+use shmpipe::sync::{GetOptions, Item, PutOptions, Queue};
+use shmpipe::{Attachment, Buffer, FrozenBuffer};
+
+use crate::children::fork;
+use crate::support::isolated;
+use crate::tools::{MIB, arenas, assert_filled, filled, is_reused, limit_descriptors};
+
+under_both_strategies!(many_producers_and_consumers_share_buffers, a_queue_holds_a_buffer_until_it_goes);
+
+fn try_put(queue: &Queue, byte: u8, attachment: impl Into<Attachment>) -> shmpipe::Result<()> {
+    queue.put_with(&[byte], PutOptions::new().attachments(&[attachment.into()]))
+}
+
+fn get(queue: &Queue) -> (u8, Attachment) {
+    let mut item = Item::default();
+    queue.get_with(&mut item, GetOptions::new()).unwrap();
+    (item.bytes[0], item.attachments.remove(0))
+}
+
+fn put_filled(queue: &Queue, byte: u8) {
+    try_put(queue, byte, filled(1000, byte)).unwrap();
+}
+
+fn get_filled(queue: &Queue) {
+    let (byte, buffer) = get(queue);
+    assert_filled(&buffer.try_into().unwrap(), byte);
+}
+
+#[test]
+fn thousands_of_buffers_outlive_their_producers_under_a_limit_of_1024_descriptors() {
+    isolated(|| {
+        limit_descriptors(1024);
+        let queue = Queue::new().unwrap();
+        for _ in 0..20 {
+            fork(|| (0..=255).for_each(|byte| put_filled(&queue, byte))).join();
+        }
+        let items: Vec<_> = (0..20 * 256).map(|_| get(&queue)).collect();
+        items.into_iter().for_each(|(byte, buffer)| assert_filled(&buffer.try_into().unwrap(), byte));
+        trim();
+        assert_eq!(arenas(), 0);
+    });
+}
+
+#[test]
+fn a_queue_forgets_the_arenas_of_dead_producers() {
+    isolated(|| {
+        limit_descriptors(100);
+        let queue = Queue::new().unwrap();
+        for round in 0..300 {
+            fork(|| put_filled(&queue, round as u8)).join();
+            get_filled(&queue);
+        }
+    });
+}
+
+fn many_producers_and_consumers_share_buffers() {
+    let queue = Queue::bounded(16).unwrap();
+    let producers = [(); 3].map(|()| fork(|| (0..2000).for_each(|round| put_filled(&queue, round as u8))));
+    let consumers = [(); 3].map(|()| fork(|| (0..2000).for_each(|_| get_filled(&queue))));
+    producers.into_iter().chain(consumers).for_each(|child| child.join());
+}
+
+fn a_queue_holds_a_buffer_until_it_goes() {
+    let (queue, buffer) = (Queue::new().unwrap(), Buffer::new(MIB).unwrap());
+    let place = buffer.as_ptr();
+    try_put(&queue, 0, buffer).unwrap();
+    trim();
+    let other = Buffer::new(MIB).unwrap();
+    assert_ne!(other.as_ptr(), place);
+    drop(queue);
+    assert!(is_reused(place, MIB));
+}
+
+#[test]
+fn a_descriptor_is_closed_once_it_is_taken() {
+    isolated(|| {
+        let queue = Queue::new().unwrap();
+        let (mut reader, writer) = std::io::pipe().unwrap();
+        put_filled(&queue, 1);
+        try_put(&queue, 0, OwnedFd::from(writer)).unwrap();
+        fork(|| {
+            get_filled(&queue);
+            std::fs::File::from(OwnedFd::try_from(get(&queue).1).unwrap()).write_all(b"piped").unwrap();
+        })
+        .join();
+        let mut text = String::new();
+        reader.read_to_string(&mut text).unwrap();
+        assert_eq!(text, "piped");
+    });
+}
+
+#[test]
+fn a_queue_full_of_descriptors_says_so_and_recovers() {
+    isolated(|| {
+        limit_descriptors(200);
+        let queue = Queue::new().unwrap();
+        let frozen = FrozenBuffer::copy_from_slice(b"frozen").unwrap();
+        for _ in 0..2 {
+            put_filled(&queue, 1);
+            let count = (0..).take_while(|_| try_put(&queue, 0, frozen.clone()).is_ok()).count();
+            assert!(count > 140, "only {count} fit");
+            assert!(matches!(try_put(&queue, 0, frozen.clone()), Err(shmpipe::Error::Exhausted(_))));
+            get_filled(&queue);
+            (0..count)
+                .for_each(|_| assert_eq!(&FrozenBuffer::try_from(get(&queue).1).unwrap()[..], b"frozen"));
+        }
+    });
+}
