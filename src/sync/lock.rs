@@ -101,6 +101,7 @@ pub struct LockGuard<'a> {
 
 impl LockGuard<'_> {
     /// Whether the previous holder's process ended without releasing the lock.
+    #[inline]
     pub fn holder_died(&self) -> bool {
         self.holder_died
     }

@@ -1,5 +1,7 @@
 //! Locks, semaphores, conditions, events and counters.
 
+mod shortcut;
+
 use std::fs::File;
 use std::mem::ManuallyDrop;
 use std::os::unix::fs::MetadataExt;
@@ -11,6 +13,7 @@ use pyo3::{PyTypeInfo, create_exception, intern};
 use shmpipe::Error;
 use shmpipe::sync::{self, Handover, Watch};
 
+use self::shortcut::Acquirable;
 use crate::error::OrRaise;
 use crate::{descriptor, wait};
 
@@ -84,9 +87,7 @@ fn wait_on_work(awaited: &Bound<'_, PyAny>, watch: &Watch<'_>, mut seconds: Opti
     wait_on(py, watch, seconds)
 }
 
-/// Takes a lock of either kind. `attempt` says whether the last holder died. If the warning of that is
-/// turned into an exception, the lock is released again.
-#[inline]
+/// Takes a lock of either kind. `attempt` says whether the last holder died.
 fn take_lock(
     py: Python<'_>,
     block: Block,
@@ -94,18 +95,24 @@ fn take_lock(
     attempt: impl Fn(Duration) -> shmpipe::Result<bool> + Send,
     release: impl Fn() -> bool,
 ) -> PyResult<bool> {
-    let tell = || {
-        let message = c"the lock's holder ended without releasing it; what it protects may be half changed";
-        PyErr::warn(py, &HolderDiedWarning::type_object(py), message, 1)
-    };
-    let undo = |holder_died| {
-        let _ = (release(), if holder_died { tell() } else { Ok(()) });
+    let undo = |holder_died: bool| {
+        if !holder_died || tell_heir(py, &release).is_ok() {
+            release();
+        }
     };
     let taken = eagerly(py, block, seconds, attempt, undo)?;
     if taken == Some(true) {
-        tell().inspect_err(|_| undo(false))?;
+        tell_heir(py, release)?;
     }
     Ok(taken.is_some())
+}
+
+/// Warns that a lock came from the dead. If the warning is turned into an exception, releases the lock.
+fn tell_heir(py: Python<'_>, release: impl Fn() -> bool) -> PyResult<()> {
+    let message = c"the lock's holder ended without releasing it; what it protects may be half changed";
+    PyErr::warn(py, &HolderDiedWarning::type_object(py), message, 1).inspect_err(|_| {
+        release();
+    })
 }
 
 /// A count that Python gave, with a `ValueError` where PyO3 would raise `OverflowError`.
@@ -152,36 +159,23 @@ macro_rules! shared_methods {
     };
 }
 
-/// As [`shared_methods`], for a class with `acquire` and `release`, which then works in `with`.
-macro_rules! lock_methods {
-    ($name:ident shows $shown:ident = $state:ident; $($methods:tt)*) => {
-        shared_methods! {
-            $name shows $shown = $state;
-            $($methods)*
-
-            fn __enter__(&self, py: Python<'_>) -> PyResult<bool> {
-                self.acquire(py, Block(true), None)
-            }
-
-            fn __exit__(
-                &self,
-                _type: &Bound<'_, PyAny>,
-                _value: &Bound<'_, PyAny>,
-                _traceback: &Bound<'_, PyAny>,
-            ) -> PyResult<()> {
-                self.release()
-            }
-        }
-    };
-}
-
-const TOO_MANY_RELEASES: &str = "semaphore or lock released too many times";
-
 /// A lock between threads and processes. If its holder dies, the next taker gets it, with a warning.
 #[pyclass(frozen, weakref, module = "shmpipe")]
 struct Lock(sync::Lock);
 
-lock_methods! {
+impl Acquirable for Lock {
+    #[inline]
+    fn take_at_once(&self) -> Option<bool> {
+        Some(ManuallyDrop::new(self.0.lock_timeout(Duration::ZERO).ok()?).holder_died())
+    }
+
+    #[inline]
+    fn give_back(&self) -> bool {
+        self.0.force_unlock()
+    }
+}
+
+shared_methods! {
     Lock shows locked = is_locked;
 
     #[new]
@@ -189,17 +183,10 @@ lock_methods! {
         sync::Lock::new().map(Self).or_raise()
     }
 
-    /// Takes the lock, and says whether it did.
     #[pyo3(signature = (block = Block(true), timeout = None))]
-    #[pyo3(text_signature = "($self, block=True, timeout=None)")]
-    fn acquire(&self, py: Python<'_>, block: Block, timeout: Option<f64>) -> PyResult<bool> {
+    fn _acquire(&self, py: Python<'_>, block: Block, timeout: Option<f64>) -> PyResult<bool> {
         let attempt = |slice| Ok(ManuallyDrop::new(self.0.lock_timeout(slice)?).holder_died());
         take_lock(py, block, timeout, attempt, || self.0.force_unlock())
-    }
-
-    /// Frees the lock, whichever thread or process holds it.
-    fn release(&self) -> PyResult<()> {
-        self.0.force_unlock().then_some(()).ok_or_else(|| PyValueError::new_err(TOO_MANY_RELEASES))
     }
 
     /// Whether a living process holds the lock.
@@ -216,7 +203,23 @@ lock_methods! {
 #[pyclass(frozen, weakref, module = "shmpipe")]
 struct RLock(sync::RLock);
 
-lock_methods! {
+impl Acquirable for RLock {
+    #[inline]
+    fn take_at_once(&self) -> Option<bool> {
+        Some(ManuallyDrop::new(self.0.lock_timeout(Duration::ZERO).ok()?).holder_died())
+    }
+
+    #[inline]
+    fn give_back(&self) -> bool {
+        self.0.unlock()
+    }
+
+    fn refusal() -> PyErr {
+        PyAssertionError::new_err("attempt to release recursive lock not owned by thread")
+    }
+}
+
+shared_methods! {
     RLock shows locked = is_locked;
 
     #[new]
@@ -224,18 +227,10 @@ lock_methods! {
         sync::RLock::new().map(Self).or_raise()
     }
 
-    /// Takes the lock once more, and says whether it did.
     #[pyo3(signature = (block = Block(true), timeout = None))]
-    #[pyo3(text_signature = "($self, block=True, timeout=None)")]
-    fn acquire(&self, py: Python<'_>, block: Block, timeout: Option<f64>) -> PyResult<bool> {
+    fn _acquire(&self, py: Python<'_>, block: Block, timeout: Option<f64>) -> PyResult<bool> {
         let attempt = |slice| Ok(ManuallyDrop::new(self.0.lock_timeout(slice)?).holder_died());
         take_lock(py, block, timeout, attempt, || self.0.unlock())
-    }
-
-    /// Undoes one `acquire` of this thread's.
-    fn release(&self) -> PyResult<()> {
-        let refusal = || PyAssertionError::new_err("attempt to release recursive lock not owned by thread");
-        self.0.unlock().then_some(()).ok_or_else(refusal)
     }
 
     /// Whether a living process holds the lock.
@@ -252,7 +247,19 @@ lock_methods! {
 #[pyclass(frozen, subclass, weakref, module = "shmpipe")]
 struct Semaphore(sync::Semaphore);
 
-lock_methods! {
+impl Acquirable for Semaphore {
+    #[inline]
+    fn take_at_once(&self) -> Option<bool> {
+        self.0.try_acquire().ok().map(|()| false)
+    }
+
+    #[inline]
+    fn give_back(&self) -> bool {
+        self.0.release().is_ok()
+    }
+}
+
+shared_methods! {
     Semaphore shows value = available;
 
     #[new]
@@ -261,17 +268,10 @@ lock_methods! {
         sync::Semaphore::new(count(value)?).map(Self).or_raise()
     }
 
-    /// Takes a permit, and says whether it did.
     #[pyo3(signature = (block = Block(true), timeout = None))]
-    #[pyo3(text_signature = "($self, block=True, timeout=None)")]
-    fn acquire(&self, py: Python<'_>, block: Block, timeout: Option<f64>) -> PyResult<bool> {
+    fn _acquire(&self, py: Python<'_>, block: Block, timeout: Option<f64>) -> PyResult<bool> {
         let undo = |()| drop(self.0.release());
         Ok(eagerly(py, block, timeout, |slice| self.0.acquire_timeout(slice), undo)?.is_some())
-    }
-
-    /// Adds a permit.
-    fn release(&self) -> PyResult<()> {
-        self.0.release().map_err(|_| PyValueError::new_err(TOO_MANY_RELEASES))
     }
 
     /// How many permits are free.
@@ -411,6 +411,9 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<Lock>()?;
     module.add_class::<RLock>()?;
     module.add_class::<Semaphore>()?;
+    shortcut::install::<Lock>(module.py())?;
+    shortcut::install::<RLock>(module.py())?;
+    shortcut::install::<Semaphore>(module.py())?;
     module.add_class::<BoundedSemaphore>()?;
     module.add_class::<Waiters>()?;
     module.add_class::<Event>()?;
