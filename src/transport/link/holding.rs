@@ -1,0 +1,49 @@
+//! Which process holds an end of a pair.
+
+use super::{Link, State};
+use crate::error::Result;
+use crate::ring::end::End;
+use crate::ring::header::{CLOSED, Header, Role};
+use crate::sys::shim::Shared;
+
+/// Knocks on the peer once the socket before it has closed, so that it looks for the hang-up now.
+pub(in crate::transport) struct Farewell {
+    pub(in crate::transport) inbox: Shared<Header>,
+    pub(in crate::transport) outbox: Shared<Header>,
+}
+
+impl Drop for Farewell {
+    fn drop(&mut self) {
+        // No route is needed: a peer in a reactor watches the socket.
+        self.inbox.side(Role::Producer).knock_on_thread();
+        self.outbox.side(Role::Consumer).knock_on_thread();
+    }
+}
+
+impl Link {
+    pub(super) fn claim(state: &mut State) -> u64 {
+        *state.claim.get_or_insert_with(|| uuid::Uuid::new_v4().as_u64_pair().0 | Self::ORDINARY_CLAIM)
+    }
+
+    /// Whether another process has taken a pair's end since this one used it.
+    pub(in crate::transport) fn has_lost(&self, end: &End) -> bool {
+        self.is_portable()
+            && ![CLOSED, Self::claim(&mut self.state.lock())].contains(&end.own_side().holder())
+    }
+
+    /// Makes this process the holder of a pair's end. True if it was not before.
+    pub(in crate::transport) fn take_over(&self, end: &mut End) -> Result<bool> {
+        let claim = Self::claim(&mut self.state.lock());
+        if !self.is_portable() || end.own_side().holder() == claim {
+            return Ok(false);
+        }
+        end.take_over(claim).map(|()| true)
+    }
+
+    /// Gives up a pair's role without closing it, so that the peer will not take our exit for a death.
+    pub(in crate::transport) fn release(&self, role: Role) {
+        if let (true, Some(ring)) = (self.is_portable(), self.ring(role)) {
+            ring.side(role).release(Self::claim(&mut self.state.lock()));
+        }
+    }
+}

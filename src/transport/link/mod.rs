@@ -1,0 +1,247 @@
+//! What the two halves of a connection share: the socket, and the news that comes over it.
+//!
+//! Whoever learns something (a hello, a hang-up, a local close) records it here and knocks on this
+//! side's two ring ends. So a half needs one load per message to know that all is well.
+
+mod holding;
+mod news;
+mod watching;
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::{Arc, OnceLock, Weak};
+
+use super::Context;
+use super::context::Member;
+use super::record::Record;
+use super::routes::{PeerWaker, Watcher};
+use super::settings::Settings;
+use crate::error::{Error, Result};
+use crate::ring::Ring;
+use crate::ring::end::{End, Router};
+use crate::ring::header::{CLOSED, Header, Role};
+use crate::ring::wait::Route;
+use crate::sys::fork::{PrivateFd, Process};
+use crate::sys::per_process::PerProcess;
+use crate::sys::shim::Shared;
+use crate::sys::socket::{self, Credentials};
+
+pub(super) use holding::Farewell;
+
+const ROLES: [Role; 2] = [Role::Producer, Role::Consumer];
+
+pub(super) enum Socket {
+    Private(PrivateFd),
+    /// An end of a pair, which keeps its descriptors so that it can be handed over.
+    Portable {
+        socket: OwnedFd,
+        inbox: Ring,
+        outbox: Ring,
+        _farewell: Farewell,
+    },
+}
+
+/// The peer's inbox, from its hello until the sender takes it.
+pub(super) struct Outbox {
+    pub(super) end: End,
+    pub(super) max_message_size: u64,
+}
+
+pub(crate) struct Link {
+    pub(super) socket: Socket,
+    context: Context,
+    process: Process,
+    credentials: Credentials,
+    inbox: Shared<Header>,
+    outbox: OnceLock<Shared<Header>>,
+    /// Relaxed, as is `route`: each is a value on its own.
+    next_check: AtomicU64,
+    route: AtomicU32,
+    state: PerProcess<State>,
+}
+
+#[derive(Default)]
+struct State {
+    offered: Option<Outbox>,
+    /// Why the connection is over.
+    failure: Option<Error>,
+    /// The roles that this side has closed.
+    shut: [bool; 2],
+    /// This process's name in the rings of a pair.
+    claim: Option<u64>,
+    peer_route: Option<(Route, PeerWaker)>,
+    watcher: Option<Watcher>,
+}
+
+impl Link {
+    /// The only holder that an ordinary connection's roles ever have.
+    pub(super) const ORDINARY_CLAIM: u64 = CLOSED + 1;
+
+    pub(super) fn new(
+        context: &Context,
+        socket: Socket,
+        inbox: &End,
+        outbox: Option<Outbox>,
+    ) -> Result<Arc<Self>> {
+        let link = Arc::new(Self {
+            credentials: socket::credentials(socket.as_fd())?,
+            socket,
+            context: context.clone(),
+            process: Process::current(),
+            inbox: inbox.header().clone(),
+            outbox: OnceLock::new(),
+            next_check: AtomicU64::new(0),
+            route: AtomicU32::new(0),
+            state: PerProcess::new(),
+        });
+        link.postpone_check();
+        if let Some(outbox) = outbox {
+            link.offer(&mut link.state.lock(), outbox)?;
+        }
+        context.enrol(Arc::downgrade(&link) as Weak<dyn Member>)?;
+        Ok(link)
+    }
+
+    pub(crate) fn context(&self) -> &Context {
+        &self.context
+    }
+
+    #[inline]
+    pub(crate) fn settings(&self) -> &Settings {
+        self.context.settings()
+    }
+
+    pub(crate) fn credentials(&self) -> Credentials {
+        self.credentials
+    }
+
+    pub(super) fn is_portable(&self) -> bool {
+        matches!(self.socket, Socket::Portable { .. })
+    }
+
+    pub(crate) fn check_process(&self) -> Result<()> {
+        if self.is_portable() { Ok(()) } else { self.process.check() }
+    }
+
+    /// The ring in which this side has `role`.
+    fn ring(&self, role: Role) -> Option<&Shared<Header>> {
+        if role == Role::Consumer { Some(&self.inbox) } else { self.outbox.get() }
+    }
+
+    /// Changes whenever there is news for `role`. `None` before the hello.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn news(&self, role: Role) -> Option<(u64, u32)> {
+        // Relaxed: a hint, after which the half loads both again.
+        self.ring(role).map(|ring| {
+            (ring.side(role.other()).cursor.load(Relaxed), ring.side(role).state.knocks.load(Relaxed))
+        })
+    }
+
+    fn offer(&self, state: &mut State, mut outbox: Outbox) -> Result<()> {
+        self.outbox.set(outbox.end.header().clone()).map_err(|_| Error::Protocol("a second hello".into()))?;
+        if !self.is_portable() && !state.shut[Role::Producer as usize] {
+            let held = |_| Error::Protocol("the peer's inbox has a producer already".into());
+            outbox.end.claim(Self::ORDINARY_CLAIM).map_err(held)?;
+        }
+        state.offered = Some(outbox);
+        Ok(())
+    }
+
+    pub(super) fn take_outbox(&self) -> Option<Outbox> {
+        self.state.lock().offered.take()
+    }
+
+    /// Why this side cannot go on in `role`: it closed the role itself, or the connection is over.
+    pub(super) fn verdict(&self, role: Role) -> Verdict {
+        let state = self.state.lock();
+        match &state.failure {
+            _ if state.shut[role as usize] => Verdict::Shut,
+            Some(failure) => Verdict::Over(failure.clone()),
+            None => Verdict::Open,
+        }
+    }
+
+    /// Closes one direction, for every holder of this end.
+    pub(crate) fn shut(&self, role: Role) {
+        let mut state = self.state.lock();
+        if std::mem::replace(&mut state.shut[role as usize], true) {
+            return;
+        }
+        let route = match self.ring(role) {
+            Some(ring) => ring.close(role),
+            None => {
+                let _ = Record::Finished.send(self.as_fd(), &[]);
+                None
+            }
+        };
+        self.knock_on_self(&state);
+        drop(state);
+        route.inspect(|&route| self.wake(route));
+    }
+
+    /// Ends the connection because of `error`, tells the peer why, and returns the error.
+    pub(super) fn fail(&self, error: Error) -> Error {
+        self.fail_locked(&mut self.state.lock(), error.clone());
+        error
+    }
+
+    fn fail_locked(&self, state: &mut State, error: Error) {
+        if state.failure.is_none() {
+            tracing::debug!(%error, "a connection failed");
+            Record::refuse(self.as_fd(), &error);
+            socket::shutdown(self.as_fd());
+            state.failure = Some(error);
+            self.knock_on_peer();
+            self.knock_on_self(state);
+        }
+    }
+
+    /// Follows a record or a hang-up, which a peer in a reactor sees without a route.
+    pub(super) fn knock_on_peer(&self) {
+        for role in ROLES {
+            self.ring(role).inspect(|ring| ring.side(role.other()).knock_on_thread());
+        }
+    }
+
+    fn knock_on_self(&self, state: &State) {
+        for role in ROLES {
+            let _ = self.ring(role).map(|ring| ring.side(role).knock());
+        }
+        state.watcher.iter().for_each(Watcher::schedule);
+    }
+}
+
+/// See [`Link::verdict`].
+pub(super) enum Verdict {
+    Open,
+    Shut,
+    Over(Error),
+}
+
+impl Member for Link {
+    fn close(&self) {
+        ROLES.into_iter().for_each(|role| self.shut(role));
+        socket::shutdown(self.as_fd());
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.unwatch();
+    }
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        match self {
+            Self::Private(socket) => socket.as_fd(),
+            Self::Portable { socket, .. } => socket.as_fd(),
+        }
+    }
+}
+
+impl AsFd for Link {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
