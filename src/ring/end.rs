@@ -201,7 +201,13 @@ impl End {
     /// Spins for news, for as long as `spin` thinks that it pays.
     #[inline]
     pub(crate) fn spin(&self, spin: &mut Spin) -> bool {
-        spin.until(|| self.has_news())
+        spin.until(|| {
+            if self.role == Role::Consumer {
+                // The next bytes then travel beside the cursor, not after it.
+                self.data.prefetch(self.cursor);
+            }
+            self.has_news()
+        })
     }
 
     /// Sleeps until there is news, a signal arrives, or the time is up.

@@ -115,6 +115,17 @@ impl Bytes {
         }
     }
 
+    /// Starts to fetch the cache line at `position`, where the processor can.
+    #[inline]
+    pub(crate) fn prefetch(&self, position: u64) {
+        let _line = self.span(position, 0);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch never faults, and changes no memory.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_line.cast());
+        }
+    }
+
     /// Reads the aligned word that holds `position` exactly once, so that a check of it stays true.
     #[inline]
     pub(crate) fn read_word(&self, position: u64) -> u64 {

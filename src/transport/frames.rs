@@ -21,7 +21,9 @@ const ABORT: u8 = 5;
 
 pub(crate) const HEADER: usize = 8;
 /// A longer message is cut into chunks, so that the reader copies one out while the next is copied in.
-const CHUNK_SIZE: usize = 16 << 10;
+const MIN_CHUNK: usize = 16 << 10;
+/// Chunks grow with the message, up to this, since each costs a cache miss on the cursor.
+const MAX_CHUNK: usize = 64 << 10;
 const MAX_ATTACHMENTS_LEN: usize = 4096 - HEADER;
 
 #[inline]
@@ -68,7 +70,7 @@ pub(crate) struct Writer {
 
 impl Writer {
     pub(crate) fn new(end: End, limit: u64) -> Self {
-        let chunk = CHUNK_SIZE.min(end.data().capacity() / 4);
+        let chunk = MIN_CHUNK.min(end.data().capacity() / 4);
         Self { end, limit, chunk, plain: limit.min(chunk as u64) as usize, unfinished: false }
     }
 
@@ -127,10 +129,11 @@ impl Writer {
         len: usize,
         progress: &mut Progress,
     ) -> Result<()> {
+        let chunk = (len / 16).clamp(MIN_CHUNK, MAX_CHUNK).min(self.end.data().capacity() / 4);
         let mut may_look = true;
         loop {
             let sent = progress.sent.unwrap_or(0);
-            let step = len.saturating_sub(sent).min(self.chunk);
+            let step = len.saturating_sub(sent).min(chunk);
             let begin = if progress.sent.is_none() { HEADER } else { 0 };
             require(&mut self.end, begin + frame_size(step), &mut may_look)?;
             if progress.sent.is_none() {
@@ -306,6 +309,7 @@ impl<S: AttachmentSink> Reader<S> {
             return None;
         }
         if self.end.known() == 0 {
+            self.end.data().prefetch(self.end.cursor());
             self.end.refresh().ok()?;
             if self.end.known() == 0 {
                 return Some(false);

@@ -76,7 +76,7 @@ impl Default for ContextBuilder {
         Self(Settings {
             wake: Wake::default(),
             backing,
-            inbox_capacity: 1 << 20,
+            inbox_capacity: 2 << 20,
             spin,
             check_interval: tick,
             max_message_size: 16 << 30,
@@ -104,14 +104,14 @@ impl ContextBuilder {
     }
 
     /// The size of each connection's incoming ring: a power of two from one page to 1 GiB. The default
-    /// is 1 MiB. Messages may be larger than the ring.
+    /// is 2 MiB. Messages may be larger than the ring.
     pub fn inbox_capacity(mut self, bytes: usize) -> Self {
         self.0.inbox_capacity = bytes;
         self
     }
 
-    /// The longest spin before a sleep; spins that do not pay stop by themselves. The default is 60 µs,
-    /// the most is 1 s, and zero never spins.
+    /// How long to spin before a sleep. Spins that do not pay stop by themselves, and one may last up to
+    /// 16 times as long while wake-ups are slow. The default is 60 µs, the most 1 s; zero never spins.
     pub fn spin(mut self, limit: Duration) -> Self {
         self.0.spin = limit;
         self
