@@ -4,7 +4,8 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use super::protocol::{LAST_MEMBER, Member};
 use crate::error::{Error, Result};
-use crate::sys::liveness::{self, ForkLocal, Presence};
+use crate::sys::liveness::{self, Presence};
+use crate::sys::per_process::ForkLocal;
 use crate::sys::segment::{Backing, Segment};
 use crate::sys::shim::Ordering::Relaxed;
 use crate::sys::shim::{AtomicU32, AtomicU64};

@@ -12,6 +12,7 @@ pub(crate) mod per_process;
 pub(crate) mod segment;
 pub(crate) mod shim;
 pub(crate) mod socket;
+pub(crate) mod spool;
 pub(crate) mod watchlist;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

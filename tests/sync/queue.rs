@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use nix::sys::resource::{Resource, setrlimit};
 use shmpipe::Error;
+use shmpipe::buffer::{Attachment, Buffer};
 use shmpipe::sync::{GetOptions, Item, PutOptions, Queue};
 
 use crate::children::{Child, MOMENT, fork, without_system_calls};
@@ -226,4 +227,29 @@ fn overwritten_memory_gives_errors_and_no_panic_or_hang() {
         }
     }
     assert!(damaged > 0);
+}
+
+#[test]
+fn attachments_outlive_their_producer_and_a_refused_put_takes_them_back() {
+    isolated(|| {
+        let (queue, (mut reader, writer)) = (Queue::bounded(1).unwrap(), std::io::pipe().unwrap());
+        fork(|| {
+            let attachments =
+                [Buffer::copy_from_slice(b"shared").unwrap().into(), Attachment::Fd(writer.into())];
+            let options = PutOptions::new().attachments(&attachments).timeout(MOMENT);
+            queue.put_with(b"first", options).unwrap();
+            assert!(matches!(queue.put_with(b"second", options), Err(Error::TimedOut)));
+        })
+        .join();
+        let mut item = Item::default();
+        queue.get_with(&mut item, GetOptions::new()).unwrap();
+        let [Attachment::Buffer(buffer), Attachment::Fd(writer)] = &item.attachments[..] else {
+            panic!("{item:?}")
+        };
+        assert_eq!(buffer.to_vec(), b"shared");
+        nix::unistd::write(writer, b"last").unwrap();
+        drop(item);
+        // The end of the file shows that no copy of the descriptor stayed in the queue.
+        assert_eq!(std::io::read_to_string(&mut reader).unwrap(), "last");
+    });
 }

@@ -19,7 +19,7 @@ impl<'a> PutOptions<'a> {
         Self::default()
     }
 
-    /// Buffers that travel with the item, by reference.
+    /// Buffers and descriptors that travel with the item, by reference.
     pub fn attachments(self, attachments: &'a [Attachment]) -> Self {
         Self { attachments, ..self }
     }

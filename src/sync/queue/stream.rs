@@ -4,14 +4,12 @@
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::Mutex;
 
 use crate::error::{Error, Result};
 use crate::sync::protocol::blocks::Blocks;
-use crate::sys;
-use crate::sys::liveness::ForkLocal;
-use crate::sys::liveness::spool::{self, Window};
+use crate::sys::per_process::PerProcess;
 use crate::sys::segment::{Backing, Segment, human_size};
+use crate::sys::spool::{self, Window};
 
 const BLOCK: usize = 128 << 10;
 pub(super) const SLOTS: usize = 8;
@@ -36,7 +34,7 @@ pub(super) fn file_size() -> Result<usize> {
 }
 
 /// The cold block that this process last wrote, or read.
-type ColdWindow = Mutex<Option<(u64, Window)>>;
+type ColdWindow = PerProcess<Option<(u64, Window)>>;
 
 #[derive(Clone, Copy)]
 enum Side {
@@ -47,7 +45,7 @@ enum Side {
 /// This process's view of the file.
 pub(super) struct Storage {
     hot: Window,
-    cold: ForkLocal<[ColdWindow; 2]>,
+    cold: [ColdWindow; 2],
     cold_blocks: u64,
 }
 
@@ -59,7 +57,7 @@ impl Storage {
         }
         Ok(Self {
             hot: Window::lazy(segment.as_fd(), HEADER_BYTES as u64, HOT_BYTES)?,
-            cold: ForkLocal::new(),
+            cold: [PerProcess::new(), PerProcess::new()],
             cold_blocks: (size - COLD_START) / BLOCK as u64,
         })
     }
@@ -159,7 +157,7 @@ impl Stream<'_> {
     }
 
     fn in_window(&self, side: Side, block: u64, copy: impl FnOnce(&Window)) -> Result<()> {
-        let mut last = sys::lock(&self.storage.cold.get_or_build(|| Ok(Default::default()))?[side as usize]);
+        let mut last = self.storage.cold[side as usize].lock();
         let (_, window) = match &mut *last {
             Some(mapped) if mapped.0 == block => mapped,
             other => {
