@@ -21,7 +21,7 @@
 //! # Runtimes
 //!
 //! No thread is started. A task that has to wait first looks at its ring again each time that the runtime
-//! has run its other tasks, timers and sockets, for at most the context's
+//! has run its other tasks, timers and sockets, for about the context's
 //! [`spin`](crate::ContextBuilder::spin). Then it sleeps, and a reactor task wakes it: one for each runtime
 //! and context, which ends with its last connection.
 //!
