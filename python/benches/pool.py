@@ -1,0 +1,134 @@
+"""Times shmpipe's Pool beside multiprocessing.Pool and ProcessPoolExecutor, each with two workers.
+
+    python benches/pool.py [--rounds N] [WORK ...]
+
+It needs a release build. Each figure is the median of the rounds.
+"""
+
+import multiprocessing
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor, ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from harness import FORK, Work, die_with_parent, main
+
+import shmpipe
+
+WORKERS = 2
+ARRAY_BYTES = 64 << 20
+IDLE_SECONDS = 2
+
+Apply = Callable[[Any, Callable[..., Any], tuple[Any, ...]], Any]
+
+ours = partial(shmpipe.Pool, WORKERS)
+standard_pool = partial(FORK.Pool, WORKERS, die_with_parent)
+standard_executor = partial(ProcessPoolExecutor, WORKERS, FORK, die_with_parent)
+
+
+def nothing() -> None:
+    pass
+
+
+def successor(number: int) -> int:
+    return number + 1
+
+
+def touch(array: Any) -> Any:
+    array[0] += 1
+    return array
+
+
+def by_id(pool: shmpipe.Pool, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    pool.run_job("job", function, args)
+    return pool.await_results("job")
+
+
+def by_future(pool: Executor, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    return pool.submit(function, *args).result()
+
+
+def by_apply(pool: Any, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    return pool.apply(function, args)
+
+
+def round_trip(make: Callable[[], Any], apply: Apply, count: int, *call: Any) -> float:
+    function, args = call[0], call[1:]
+    with make() as pool:
+        for _ in range(1 + count // 10):
+            apply(pool, function, args)
+        began = time.perf_counter()
+        for _ in range(count):
+            apply(pool, function, args)
+        return (time.perf_counter() - began) / count
+
+
+def array_job(make: Callable[[], Any], apply: Apply, count: int, shared: bool) -> float:
+    values = np.arange(ARRAY_BYTES // 8)
+    return round_trip(make, apply, count, touch, shmpipe.share(values) if shared else values)
+
+
+def many_futures(make: Callable[[], Executor], count: int) -> float:
+    with make() as pool:
+        pool.submit(nothing).result()
+        began = time.perf_counter()
+        futures = [pool.submit(successor, number) for number in range(count)]
+        total = sum(future.result() for future in futures)
+        seconds = time.perf_counter() - began
+    assert total == count * (count + 1) // 2
+    return seconds
+
+
+def many_ids(count: int) -> float:
+    with ours() as pool:
+        pool.start()
+        began = time.perf_counter()
+        for number in range(count):
+            pool.run_job(f"job:{number}", successor, (number,))
+        total = sum(pool.await_results("job:*"))
+        seconds = time.perf_counter() - began
+    assert total == count * (count + 1) // 2
+    return seconds
+
+
+def idle_cpu_seconds() -> float:
+    """The CPU time of the owner and the workers together, in one idle second."""
+
+    def used() -> float:
+        files = [Path(f"/proc/{child.pid}/schedstat") for child in multiprocessing.active_children()]
+        return time.process_time() + sum(int(file.read_text().split()[0]) for file in files) / 1e9
+
+    with ours(io_workers=1) as pool:
+        list(pool.map(successor, range(1000)))
+        before = used()
+        time.sleep(IDLE_SECONDS)
+        return (used() - before) / IDLE_SECONDS
+
+
+APPLY = {"multiprocessing.Pool.apply": (partial(round_trip, standard_pool, by_apply, 2_000, nothing), 3)}
+EXECUTOR = {"ProcessPoolExecutor": (partial(many_futures, standard_executor, 100_000), 5)}
+WORKS = {
+    "round-trip": Work(partial(round_trip, ours, by_id, 10_000, nothing), APPLY),
+    "round-trip-future": Work(partial(round_trip, ours, by_future, 10_000, nothing), APPLY),
+    "100k": Work(partial(many_ids, 100_000), EXECUTOR),
+    "100k-futures": Work(partial(many_futures, ours, 100_000), EXECUTOR),
+    "million": Work(partial(many_ids, 10**6), {"12 times 100k": (lambda: 12 * many_ids(100_000), 1)}),
+    "million-futures": Work(
+        partial(many_futures, ours, 10**6), {"12 times 100k": (lambda: 12 * many_futures(ours, 100_000), 1)}
+    ),
+    # The peers get an ordinary array: once shmpipe is imported, they too pass a shared one by reference.
+    "shared-array": Work(
+        partial(array_job, ours, by_id, 2_000, True),
+        {
+            "multiprocessing.Pool.apply": (partial(array_job, standard_pool, by_apply, 1, False), 100),
+            "ProcessPoolExecutor": (partial(array_job, standard_executor, by_future, 1, False), 100),
+        },
+    ),
+    "idle": Work(idle_cpu_seconds, {"1% of a core": (lambda: 0.01, 1)}),
+}
+
+if __name__ == "__main__":
+    main(__doc__, WORKS)
