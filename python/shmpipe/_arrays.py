@@ -11,7 +11,7 @@ from numpy.ma import MaskedArray
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from . import _native
-from ._native import Buffer, Memory
+from ._native import Buffer, Memory, NamedMemory
 
 __all__ = ["empty", "get_sharing_strategy", "is_shared", "set_sharing_strategy", "share", "zeros"]
 
@@ -92,7 +92,8 @@ def pickles_as_numpy_does(kind: type[NDArray[Any]]) -> bool:
 def reduce_by_reference(array: NDArray[Any]) -> Reduction | None:
     """How to rebuild `array` over the same memory, if that is shared."""
     found = _whereabouts(array)
-    if found is None:
+    # A named array that has lost its name can only be copied.
+    if found is None or (isinstance(found[0], NamedMemory) and not found[0].has_name()):
         return None
     if type(array) is MaskedArray:
         return _masked, (array.data, array.mask, array.fill_value, array.hardmask)

@@ -28,7 +28,7 @@ use crate::sys::files::Access;
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Options {
-    directory: Directory,
+    directory: Option<Directory>,
     order: Order,
     temporary: bool,
     replace: bool,
@@ -43,7 +43,7 @@ impl Options {
 
     /// Where the name is.
     pub fn directory(self, directory: Directory) -> Self {
-        Self { directory, ..self }
+        Self { directory: Some(directory), ..self }
     }
 
     /// The order of an array from [`Options::create`] or [`Options::create_from`].
@@ -79,11 +79,11 @@ impl Options {
 
     /// Makes an array of any element type, from its bytes or of zeros.
     pub fn create_raw(&self, name: &str, layout: &Layout, data: Option<&[u8]>) -> Result<RawArray> {
-        let name = Name::new(&self.directory, Noun::Array, name)?;
+        let name = self.name(Noun::Array, name)?;
         self.publish(&name, |draft| {
             let (dir, draft) = draft.location();
             let file = dir.create_file(draft).map_err(|errno| name.failure("create", errno))?;
-            raw::write(&self.directory.0, &file, layout, data, &[])?;
+            raw::write(&name.directory.0, &file, layout, data, &[])?;
             RawArray::attach(&file, self.access(), name.path.clone())
         })
     }
@@ -95,7 +95,7 @@ impl Options {
 
     /// Attaches an array of any element type.
     pub fn attach_raw(&self, name: &str) -> Result<RawArray> {
-        let name = Name::new(&self.directory, Noun::Array, name)?;
+        let name = self.name(Noun::Array, name)?;
         let file = name.open_directory()?.open_file(&name.file, self.access());
         RawArray::attach(&file.map_err(|errno| name.failure("attach", errno))?, self.access(), name.path)
     }
@@ -112,15 +112,19 @@ impl Options {
 
     /// Makes an empty dict.
     pub fn create_dict(&self, name: &str) -> Result<SharedDict> {
-        let name = Name::new(&self.directory, Noun::Dict, name)?;
+        let name = self.name(Noun::Dict, name)?;
         self.publish(&name, |draft| dict::create_root(draft, &name))?;
         Ok(SharedDict::root(name, self.access()))
     }
 
     /// Attaches a dict, in the same short time whatever it holds.
     pub fn attach_dict(&self, name: &str) -> Result<SharedDict> {
-        let dict = SharedDict::root(Name::new(&self.directory, Noun::Dict, name)?, self.access());
+        let dict = SharedDict::root(self.name(Noun::Dict, name)?, self.access());
         dict.check().map(|()| dict)
+    }
+
+    fn name(&self, noun: Noun, text: &str) -> Result<Name> {
+        Name::new(&self.directory.clone().unwrap_or_default(), noun, text)
     }
 
     fn access(&self) -> Access {
@@ -129,7 +133,7 @@ impl Options {
 
     /// Builds something out of sight, and then gives it its name in one step.
     fn publish<T>(&self, name: &Name, build: impl FnOnce(&Draft<'_>) -> Result<T>) -> Result<T> {
-        let workspace = Workspace::open(&self.directory.0)?;
+        let workspace = Workspace::open(&name.directory.0)?;
         if !self.replace && workspace.is_taken(&name.file) {
             return Err(name.failure("create", Errno::EEXIST));
         }

@@ -1,7 +1,0 @@
-//! Named arrays and shared dicts.
-
-use pyo3::prelude::*;
-
-pub fn register(_module: &Bound<'_, PyModule>) -> PyResult<()> {
-    Ok(())
-}
