@@ -125,22 +125,33 @@ pub(super) fn read(
         return check_private(Ok(Dir::adopt(file)), &child_path(home, &name))
             .map(|dir| Some(Stored::Dict(dir)));
     }
+    read_file(&file, status, key, &name, access, home).map(Some)
+}
+
+/// Reads an entry that is a trusted file.
+pub(super) fn read_file(
+    file: &File,
+    status: Status,
+    key: &Key,
+    name: &CStr,
+    access: Access,
+    home: &Path,
+) -> Result<Stored> {
     // One read takes in the whole of a small value.
-    let mut bytes = read_at(&file, 0, status.len.min(4096))?;
+    let mut bytes = read_at(file, 0, status.len.min(4096))?;
     if bytes.starts_with(header::MAGIC) {
-        return RawArray::attach(&file, access, child_path(home, &name))
-            .map(|array| Some(Stored::Array(array)));
+        return RawArray::attach(file, access, child_path(home, name)).map(Stored::Array);
     }
-    let overhead = (BYTES_MAGIC.len() + trailer(key, &name).len()) as u64;
+    let overhead = (BYTES_MAGIC.len() + trailer(key, name).len()) as u64;
     let len = status.len.checked_sub(overhead).filter(|_| bytes.starts_with(BYTES_MAGIC));
-    let len = len.ok_or_else(|| damaged(home, &name))?;
+    let len = len.ok_or_else(|| damaged(home, name))?;
     if bytes.len() as u64 == status.len {
         bytes.drain(..BYTES_MAGIC.len());
         bytes.truncate(len as usize);
     } else {
-        bytes = read_at(&file, BYTES_MAGIC.len() as u64, len)?;
+        bytes = read_at(file, BYTES_MAGIC.len() as u64, len)?;
     }
-    Ok(Some(Stored::Bytes(bytes)))
+    Ok(Stored::Bytes(bytes))
 }
 
 /// The keys as of one instant: booleans, then integers, then strings, each in ascending order.

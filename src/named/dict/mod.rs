@@ -108,6 +108,10 @@ impl SharedDict {
     pub fn get(&self, key: impl Into<Key>) -> Result<Option<Value>> {
         let key = key.into();
         let name = key.file_name();
+        if let Some((file, status)) = self.open_directly(&name) {
+            let stored = format::read_file(&file, status, &key, &name, self.access, &self.path)?;
+            return Ok(Some(self.value(key, stored)));
+        }
         let stored = self.find(|dir| format::read((dir, &name), &key, self.access, &self.path))?;
         Ok(stored.map(|stored| self.value(key, stored)))
     }

@@ -6,6 +6,7 @@
 //! directory still has its name afterwards.
 
 use std::ffi::CStr;
+use std::fs::File;
 use std::path::Path;
 
 use nix::errno::Errno;
@@ -14,7 +15,7 @@ use super::format::{self, DEEPEST, Stored, VERSION, child_path};
 use super::{Key, SharedDict, Snapshot};
 use crate::cleanup::check_private;
 use crate::error::{During, Error, Result};
-use crate::sys::files::{Access, Dir, Status};
+use crate::sys::files::{Access, Dir, EntryKind, Status, user};
 
 impl SharedDict {
     pub(super) fn open(&self) -> Result<Dir> {
@@ -37,6 +38,20 @@ impl SharedDict {
             }
             return Ok(dir);
         }
+    }
+
+    /// The quick way to an entry that is a file, in the usual case that it and the directories above it are
+    /// private: opening those would take as long as all the rest. `None` leaves the verdict to the full walk.
+    pub(super) fn open_directly(&self, name: &CStr) -> Option<(File, Status)> {
+        let me = user();
+        let is_private = |status: &Status| status.owner == me && status.permissions & 0o077 == 0;
+        let file = self.access.open_without_links(&child_path(&self.path, name)).ok()?;
+        let status =
+            Status::of(&file).ok().filter(|status| status.kind == EntryKind::File && is_private(status))?;
+        let mut above = self.path.ancestors().take(self.keys.len() + 1);
+        above
+            .all(|dir| Status::of_path(dir).is_ok_and(|status| is_private(&status)))
+            .then_some((file, status))
     }
 
     pub(super) fn gone(&self) -> Error {

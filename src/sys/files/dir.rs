@@ -9,7 +9,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use nix::NixPath;
 use nix::errno::Errno;
-use nix::fcntl::{AtFlags, OFlag, open, openat, renameat};
+use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, OpenHow, ResolveFlag, open, openat, openat2, renameat};
 use nix::sys::stat::{Mode, mkdirat};
 use nix::unistd::{UnlinkatFlags, geteuid, linkat, symlinkat, unlinkat};
 
@@ -40,6 +40,12 @@ impl Access {
     /// Opens a path that the user chose, following links.
     pub(crate) fn open(self, path: &std::path::Path) -> nix::Result<File> {
         retry(|| open(path, self.flags(), Mode::empty())).map(File::from)
+    }
+
+    /// Opens a path in which no part is a link. Kernels before 5.6 cannot.
+    pub(crate) fn open_without_links(self, path: &std::path::Path) -> nix::Result<File> {
+        let how = OpenHow::new().flags(self.flags()).resolve(ResolveFlag::RESOLVE_NO_SYMLINKS);
+        openat2(AT_FDCWD, path, how).map(File::from)
     }
 }
 
@@ -86,6 +92,11 @@ struct Statx {
 impl Status {
     pub(crate) fn of(file: impl AsFd) -> nix::Result<Self> {
         Self::at(file.as_fd(), c"", libc::AT_EMPTY_PATH)
+    }
+
+    /// Of a link itself, if the path ends in one.
+    pub(crate) fn of_path(path: &std::path::Path) -> nix::Result<Self> {
+        path.with_nix_path(|path| Self::at(AT_FDCWD, path, libc::AT_SYMLINK_NOFOLLOW))?
     }
 
     fn at(fd: BorrowedFd<'_>, name: &CStr, flags: libc::c_int) -> nix::Result<Self> {
