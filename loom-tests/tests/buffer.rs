@@ -185,3 +185,18 @@ fn a_late_write_to_a_dead_lease_leaves_the_slots_next_owner_alone() {
         assert!(arena.reuse());
     });
 }
+
+#[test]
+fn a_holders_last_read_comes_before_the_blocks_next_use() {
+    check(3, || {
+        let arena = Arena::held_by(1, 2);
+        let holder = arena.spawn(|arena| {
+            arena.assert_contents(1);
+            arena.counts().release(arena.slots[1], 0);
+        });
+        while !arena.reuse() {
+            thread::yield_now();
+        }
+        holder.join().unwrap();
+    });
+}
