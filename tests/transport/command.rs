@@ -54,12 +54,9 @@ fn listen_and_connect_carry_both_ways_and_exit() {
             let client = finish(client, &up);
             (listener.join().unwrap(), client)
         });
-        assert!(
-            listener.status.success() && client.status.success(),
-            "{:?} {:?}",
-            listener.stderr,
-            client.stderr
-        );
+        for output in [&listener, &client] {
+            assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        }
         assert!(listener.stdout == up && client.stdout == down);
     }
 }

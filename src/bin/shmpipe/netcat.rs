@@ -53,7 +53,11 @@ fn relay(connection: Connection) -> Result {
             eprintln!("shmpipe: cannot read standard input: {error}");
             std::process::exit(1);
         }
-        outcome => drop(done.send(outcome)),
+        outcome => {
+            // Before the report, on which the process may exit: the peer would take that for a death.
+            drop(sender);
+            let _ = done.send(outcome);
+        }
     });
     // First, so that all that a dead peer did send is written out before the error.
     download(receiver)?;
