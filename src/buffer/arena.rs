@@ -84,7 +84,7 @@ impl Arena {
             return Err(refuse("is damaged, or from another version of shmpipe"));
         }
         let shape = Shape { slots: SLOTS, blocks: blocks.min(MAX_BLOCKS.into()) as u32 };
-        if u128::from(high) << 64 | u128::from(low) != id || blocks != shape.blocks.into() {
+        if u128::from(high) << 64 | u128::from(low) != id || blocks != u64::from(shape.blocks) {
             return Err(refuse("has a damaged header"));
         }
         if facts.len < table_len(shape) {

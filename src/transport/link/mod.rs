@@ -131,6 +131,7 @@ impl Link {
     /// Changes whenever there is news for `role`. `None` before the hello.
     #[cfg(feature = "tokio")]
     pub(crate) fn news(&self, role: Role) -> Option<(u64, u32)> {
+        use std::sync::atomic::Ordering::Relaxed;
         // Relaxed: a hint, after which the half loads both again.
         self.ring(role).map(|ring| {
             (ring.side(role.other()).cursor.load(Relaxed), ring.side(role).state.knocks.load(Relaxed))
