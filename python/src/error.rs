@@ -1,6 +1,6 @@
 //! The crate's errors as Python's exceptions.
 
-use pyo3::exceptions::{PyOSError, PyRuntimeError, PyValueError};
+use pyo3::exceptions::{PyOSError, PyRuntimeError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use shmpipe::Error;
 
@@ -27,6 +27,17 @@ pub fn exception(error: Error) -> PyErr {
         Some(number) => PyOSError::new_err((number, message)),
         None => PyOSError::new_err(message),
     }
+}
+
+/// A count that Python gave, with a `ValueError` where PyO3 would raise `OverflowError`.
+pub fn count<T: TryFrom<i64>>(value: i64) -> PyResult<T> {
+    let problem = if value < 0 { "cannot be negative" } else { "is too large" };
+    T::try_from(value).map_err(|_| PyValueError::new_err(format!("the value {problem}: {value}")))
+}
+
+/// Refuses a subclass of a class that is a base only for a native one.
+pub fn final_class(name: &str) -> PyErr {
+    PyTypeError::new_err(format!("shmpipe.{name} cannot be subclassed; keep one as an attribute instead"))
 }
 
 pub trait OrRaise<T> {

@@ -7,7 +7,6 @@ mod descriptor;
 mod error;
 mod memory;
 mod named;
-mod queue;
 mod sync;
 mod wait;
 mod words;
@@ -21,7 +20,6 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     connection::register(module)?;
     memory::register(module)?;
     named::register(module)?;
-    queue::register(module)?;
     module.add_class::<words::Words>()?;
     sync::register(module)
 }

@@ -23,6 +23,23 @@ pub fn timeout(seconds: Option<f64>) -> PyResult<Option<Duration>> {
     }
 }
 
+/// The `block` argument, which `multiprocessing` reads as any truth value.
+pub struct Block(pub bool);
+
+impl FromPyObject<'_, '_> for Block {
+    type Error = PyErr;
+
+    fn extract(value: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        value.is_truthy().map(Self)
+    }
+}
+
+impl Block {
+    pub fn timeout(&self, seconds: Option<f64>) -> PyResult<Option<Duration>> {
+        if self.0 { timeout(seconds) } else { Ok(Some(Duration::ZERO)) }
+    }
+}
+
 /// Calls `attempt` without the GIL, with one slice of `timeout` after another, for as long as it fails
 /// with `TimedOut`. Signal handlers run between slices. `None` means that the time ran out.
 #[inline]

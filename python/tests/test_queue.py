@@ -180,15 +180,31 @@ def test_a_view_of_a_shared_array_travels_by_reference(context, start):
     assert array.tolist() == [0, 7] * 3
 
 
-def test_thousands_of_arrays_and_events_wait_in_a_queue_under_a_small_descriptor_limit(fork, start):
+def test_thousands_of_arrays_wait_in_a_queue_under_a_small_descriptor_limit(fork, start):
     def queue_thousands():
         resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
         queue = shmpipe.Queue()
         for number in range(4000):
-            queue.put((shmpipe.share(np.full(100, number)), shmpipe.Counter(number)))
-        assert [(array[0], counter.value) for array, counter in drain(queue)] == [(n, n) for n in range(4000)]
+            queue.put(shmpipe.share(np.full(100, number)))
+        assert [array[0] for array in drain(queue)] == list(range(4000))
 
     finish(start(fork, queue_thousands))
+
+
+def test_too_many_waiting_items_with_descriptors_are_an_error_that_names_the_limit(fork, start):
+    def overfill():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
+        queue, counter = shmpipe.Queue(), shmpipe.Counter()
+        with pytest.raises(OSError, match="ulimit -n"):
+            for _ in range(256):
+                queue.put(counter)
+        accepted = queue.qsize()
+        for received in drain(queue):
+            received.increment()
+        queue.put(counter)
+        assert queue.get().value == accepted > 0
+
+    finish(start(fork, overfill))
 
 
 def test_get_nowait_raises_only_when_the_queue_is_empty(fork, start):
@@ -223,31 +239,31 @@ class Unloadable:
 
 def test_an_item_that_cannot_be_unpickled_raises_once_and_is_named_in_the_receipt():
     queue = shmpipe.Queue()
-    queue.put(Unloadable(), tag=41)
+    queue._put_tagged(Unloadable(), 41)
     queue.put("next")
     with pytest.raises(ValueError, match="not a number"):
-        queue.get(taker=3)
+        queue._get_as(3)
     with pytest.raises(ValueError, match="taker"):
-        queue.get(taker=1 << 14)
-    assert (queue.take_receipt(3), queue.take_receipt(3), queue.get()) == (41, None, "next")
+        queue._get_as(1 << 14)
+    assert (queue._take_receipt(3), queue._take_receipt(3), queue.get()) == (41, None, "next")
 
 
 def test_no_job_vanishes_when_its_workers_are_killed_at_random(fork, start):
     def work():
         while True:
-            results.put(jobs.get(taker=0)[0])
+            results.put(jobs._get_as(0)[0])
 
     jobs, results = shmpipe.Queue(), shmpipe.Queue()
     numbers, chance, accounted = itertools.count(), random.Random(5), set()
     for _ in range(40):
         while jobs.qsize() < 3000:
             number = next(numbers)
-            jobs.put((number, b"x" * chance.choice([1, 1, 5000])), tag=number)
+            jobs._put_tagged((number, b"x" * chance.choice([1, 1, 5000])), number)
         worker = start(fork, work)
         until(lambda: not results.empty())
         worker.kill()
         finish(worker, -signal.SIGKILL)
-        accounted |= {*drain(results), jobs.take_receipt(0)}
+        accounted |= {*drain(results), jobs._take_receipt(0)}
     left = [number for number, _ in drain(jobs)]
     assert sorted([*accounted, *left]) == list(range(next(numbers)))
 

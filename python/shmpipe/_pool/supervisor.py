@@ -49,7 +49,7 @@ class Supervisor:
             if self._books.enter(job, payload, from_a_job):
                 # A queue holds only a few hundred descriptors, and any number of jobs may bring a lock.
                 envelope = job.envelope(None if has_descriptors(payload) else payload)
-                self._crew.queues[job.order.io].put(envelope, tag=job.ticket)
+                self._crew.queues[job.order.io]._put_tagged(envelope, job.ticket)
         except BaseException:
             self._books.withdraw(job.ticket)
             raise
@@ -89,11 +89,11 @@ class Supervisor:
 
     def _receive(self, timeout: float) -> None:
         try:
-            ticket, succeeded, outcome = self._results.get(True, timeout, taker=0)
+            ticket, succeeded, outcome = self._results._get_as(0, timeout)
         except Empty:
             return
         except Exception as error:
-            ticket = self._results.take_receipt(0)
+            ticket = self._results._take_receipt(0)
             if not ticket or ticket == self._last_ticket:
                 raise
             self._books.finish(ticket, error=annotate(error, "The job's result could not be loaded."))
@@ -112,7 +112,7 @@ class Supervisor:
             self._receive(0)
         assert post.process is not None
         fate = f"the worker {post.process.name} (pid {post.process.pid}) {describe_exit(exitcode)}"
-        lost = self._books.held_by(post.number, post.jobs.take_receipt(post.number))
+        lost = self._books.held_by(post.number, post.jobs._take_receipt(post.number))
         for ticket in lost:
             error = WorkerDied(fate)
             error.exitcode = exitcode

@@ -47,7 +47,7 @@ class Worker:
 
     def serve(self, jobs: Queue[Any]) -> None:
         claim = self.outfit.tickets.claim
-        while job := jobs.get(taker=self._number):
+        while job := jobs._get_as(self._number):
             if claim(job[0]):
                 self._run(*job)
             # Its arrays must not stay in use while this worker is idle.
@@ -100,15 +100,15 @@ class Worker:
             raise
 
     def _run(self, ticket: int, wanted: bool, payload: Payload | None, call: Call | None = None) -> None:
-        put = self.outfit.results.put
+        put = self.outfit.results._put_tagged
         try:
             function, args, kwargs = call or self._load(ticket, payload)
             value = function(*args, **kwargs)
-            put((ticket, True, value if wanted else None), tag=ticket)
+            put((ticket, True, value if wanted else None), ticket)
         except BaseException as error:
             if self.pid != os.getpid():
                 raise  # The job has forked, and this is its child leaving.
-            put((ticket, False, pack_failure(error)), tag=ticket)
+            put((ticket, False, pack_failure(error)), ticket)
 
 
 _current: Worker | None = None

@@ -13,6 +13,8 @@ use pyo3::prelude::*;
 use pyo3::pyclass::boolean_struct::True;
 use pyo3::types::{PyBool, PyDict, PyTuple};
 
+use super::heir::tell_heir;
+
 /// A class with `_acquire`, and what it can do without the interpreter. No method may panic.
 pub trait Acquirable: PyClass<Frozen = True> + Sync {
     /// Takes it if that needs no wait, and says whether its last holder died.
@@ -88,7 +90,7 @@ unsafe extern "C" fn acquire<T: Acquirable>(
         match if is_plain { instance::<T>(this).take_at_once() } else { None } {
             Some(false) => ffi::Py_NewRef(ffi::Py_True()),
             Some(true) => in_python(this, |this| {
-                super::tell_heir(this.py(), || instance::<T>(this.as_ptr()).give_back())?;
+                tell_heir(this.py(), || instance::<T>(this.as_ptr()).give_back())?;
                 Ok(PyBool::new(this.py(), true).to_owned().into_any())
             }),
             None => in_python(this, |this| {

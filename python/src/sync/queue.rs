@@ -5,14 +5,15 @@ use std::time::{Duration, Instant};
 
 use pyo3::exceptions::{PyAssertionError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::PyBytes;
+use pyo3::types::{PyBytes, PyType};
 use pyo3::{import_exception, intern};
 use shmpipe::Error;
 use shmpipe::sync::{self, GetOptions, Item, PutOptions};
 
-use crate::error::{OrRaise, exception};
-use crate::sync::{Block, wait_on};
-use crate::{codec, descriptor, wait};
+use super::blocking::wait_on;
+use crate::error::{OrRaise, exception, final_class};
+use crate::wait::{self, Block};
+use crate::{codec, descriptor};
 
 import_exception!(queue, Empty);
 import_exception!(queue, Full);
@@ -27,7 +28,7 @@ const GRACE: Duration = Duration::from_secs(1);
 
 /// A first-in, first-out queue of objects, for any number of producers and consumers in any processes.
 #[pyclass(frozen, subclass, weakref, generic, module = "shmpipe")]
-struct Queue {
+pub struct Queue {
     inner: sync::Queue,
     /// Relaxed: the GIL orders it.
     closed: AtomicBool,
@@ -42,24 +43,10 @@ impl Queue {
     fn check_open(&self) -> PyResult<()> {
         if self.closed.load(Relaxed) { Err(PyValueError::new_err("the queue is closed")) } else { Ok(()) }
     }
-}
 
-#[pymethods]
-impl Queue {
-    #[new]
-    #[pyo3(signature = (maxsize = 0))]
-    fn new(maxsize: i64) -> PyResult<Self> {
-        Self::around(if maxsize > 0 { sync::Queue::bounded(maxsize as u64) } else { sync::Queue::new() })
-    }
-
-    /// Adds `obj`, which is pickled here and now. `tag` names it in a consumer's receipt.
-    #[pyo3(
-        signature = (obj, block = Block(true), timeout = None, *, tag = 0),
-        text_signature = "($self, obj, block=True, timeout=None, *, tag=0)"
-    )]
-    fn put(&self, obj: &Bound<'_, PyAny>, block: Block, timeout: Option<f64>, tag: u64) -> PyResult<()> {
+    fn add(&self, obj: &Bound<'_, PyAny>, timeout: Option<Duration>, tag: u64) -> PyResult<()> {
         self.check_open()?;
-        let (timeout, packed) = (block.timeout(timeout)?, codec::pack(obj)?);
+        let packed = codec::pack(obj)?;
         let (bytes, options) =
             (packed.bytes.as_bytes(), PutOptions::new().attachments(&packed.attachments).tag(tag));
         let attempt = |slice| self.inner.put_with(bytes, options.timeout(slice));
@@ -74,22 +61,15 @@ impl Queue {
         persist(obj.py(), timeout, || self.inner.is_full(), attempt)?.ok_or_else(|| Full::new_err(()))
     }
 
-    /// Removes and returns the oldest object. With a `taker`, the same step writes its tag into that receipt.
-    #[pyo3(
-        signature = (block = Block(true), timeout = None, *, taker = None),
-        text_signature = "($self, block=True, timeout=None, *, taker=None)"
-    )]
-    fn get<'py>(
+    fn remove<'py>(
         &self,
         py: Python<'py>,
-        block: Block,
-        timeout: Option<f64>,
-        taker: Option<u32>,
+        timeout: Option<Duration>,
+        options: GetOptions,
     ) -> PyResult<Bound<'py, PyAny>> {
         self.check_open()?;
-        let (timeout, mut item) = (block.timeout(timeout)?, Item::default());
+        let mut item = Item::default();
         item.bytes.reserve(TYPICAL_ITEM);
-        let options = taker.into_iter().fold(GetOptions::new(), GetOptions::taker);
         match self.inner.get_with(&mut item, options.timeout(Duration::ZERO).max_len(SMALL_ITEM as u64)) {
             Err(Error::TimedOut | Error::TooLarge { .. }) => {
                 // Interruptible: an item taken after Ctrl-C would be lost to the exception.
@@ -102,19 +82,54 @@ impl Queue {
         drop(item.bytes);
         codec::unpack(&pickle, item.attachments)
     }
+}
+
+#[pymethods]
+impl Queue {
+    #[new]
+    #[pyo3(signature = (maxsize = 0))]
+    fn new(maxsize: i64) -> PyResult<Self> {
+        Self::around(if maxsize > 0 { sync::Queue::bounded(maxsize as u64) } else { sync::Queue::new() })
+    }
+
+    /// Adds `obj`, which is pickled here and now. Raises `Full` if there is no room in time.
+    #[pyo3(
+        signature = (obj, block = Block(true), timeout = None),
+        text_signature = "($self, obj, block=True, timeout=None)"
+    )]
+    fn put(&self, obj: &Bound<'_, PyAny>, block: Block, timeout: Option<f64>) -> PyResult<()> {
+        self.add(obj, block.timeout(timeout)?, 0)
+    }
+
+    /// Removes and returns the oldest object. Raises `Empty` if there is none in time.
+    #[pyo3(signature = (block = Block(true), timeout = None), text_signature = "($self, block=True, timeout=None)")]
+    fn get<'py>(&self, py: Python<'py>, block: Block, timeout: Option<f64>) -> PyResult<Bound<'py, PyAny>> {
+        self.remove(py, block.timeout(timeout)?, GetOptions::new())
+    }
 
     /// The same as `put(obj, False)`.
     fn put_nowait(&self, obj: &Bound<'_, PyAny>) -> PyResult<()> {
-        self.put(obj, Block(false), None, 0)
+        self.put(obj, Block(false), None)
     }
 
     /// The same as `get(False)`.
     fn get_nowait<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        self.get(py, Block(false), None, None)
+        self.get(py, Block(false), None)
+    }
+
+    /// As `put`, with a number that names `obj` in a consumer's receipt.
+    fn _put_tagged(&self, obj: &Bound<'_, PyAny>, tag: u64) -> PyResult<()> {
+        self.add(obj, None, tag)
+    }
+
+    /// As `get`, and the same step writes the object's tag into the receipt of `taker`.
+    #[pyo3(signature = (taker, timeout = None))]
+    fn _get_as<'py>(&self, py: Python<'py>, taker: u32, timeout: Option<f64>) -> PyResult<Bound<'py, PyAny>> {
+        self.remove(py, wait::timeout(timeout)?, GetOptions::new().taker(taker))
     }
 
     /// Removes and returns the tag of the last item that `taker` got, or `None`.
-    fn take_receipt(&self, py: Python<'_>, taker: u32) -> PyResult<Option<u64>> {
+    fn _take_receipt(&self, py: Python<'_>, taker: u32) -> PyResult<Option<u64>> {
         Ok(wait::patiently(py, None, |slice| self.inner.take_receipt_timeout(taker, slice))?.flatten())
     }
 
@@ -160,6 +175,11 @@ impl Queue {
         Ok((this.get_type().getattr(intern!(this.py(), "_open"))?, (lent.collect::<PyResult<_>>()?,)))
     }
 
+    #[classmethod]
+    fn __init_subclass__(_subclass: &Bound<'_, PyType>) -> PyResult<()> {
+        Err(final_class("Queue"))
+    }
+
     fn __repr__(this: &Bound<'_, Self>) -> PyResult<String> {
         let (name, inner) = (this.get_type().name()?, &this.get().inner);
         Ok(format!("<{name}(qsize={}, maxsize={})>", inner.len(), inner.capacity().unwrap_or(0)))
@@ -192,7 +212,7 @@ fn persist(
 
 /// A queue that also counts which of its items have been dealt with.
 #[pyclass(frozen, extends = Queue, module = "shmpipe")]
-struct JoinableQueue;
+pub struct JoinableQueue;
 
 #[pymethods]
 impl JoinableQueue {
@@ -217,9 +237,4 @@ impl JoinableQueue {
     fn _open(py: Python<'_>, descriptors: Vec<Bound<'_, PyAny>>) -> PyResult<Py<Self>> {
         Py::new(py, PyClassInitializer::from(Queue::_open(descriptors)?).add_subclass(Self))
     }
-}
-
-pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_class::<Queue>()?;
-    module.add_class::<JoinableQueue>()
 }

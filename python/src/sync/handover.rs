@@ -1,0 +1,58 @@
+//! How the classes here are pickled for another process.
+
+use std::fs::File;
+use std::os::unix::fs::MetadataExt;
+
+use pyo3::intern;
+use pyo3::prelude::*;
+use shmpipe::sync::Handover;
+
+use crate::descriptor;
+use crate::error::OrRaise;
+
+pub fn open<T: Handover>(descriptor: &Bound<'_, PyAny>, key: u32) -> PyResult<T> {
+    T::from_descriptor(descriptor::duplicate(descriptor)?, key).or_raise()
+}
+
+pub type Reduction<'py> = (Bound<'py, PyAny>, (Bound<'py, PyAny>, u32));
+
+pub fn reduce<'py>(this: &Bound<'py, PyAny>, inner: &impl Handover) -> PyResult<Reduction<'py>> {
+    let open = this.get_type().getattr(intern!(this.py(), "_open"))?;
+    Ok((open, (descriptor::lend(inner.descriptor(), this)?, inner.key())))
+}
+
+pub fn identity(inner: &impl Handover) -> PyResult<(u64, u32)> {
+    Ok((File::from(inner.descriptor().try_clone_to_owned()?).metadata()?.ino(), inner.key()))
+}
+
+/// The methods of a class around one of the crate's objects: its own, a `repr` that shows `$state`, and
+/// pickling as a descriptor and a key.
+macro_rules! shared_methods {
+    ($name:ident shows $shown:ident = $state:ident; $($methods:tt)*) => {
+        #[pymethods]
+        impl $name {
+            $($methods)*
+
+            #[staticmethod]
+            fn _open(descriptor: &Bound<'_, PyAny>, key: u32) -> PyResult<Self> {
+                super::handover::open(descriptor, key).map(Self)
+            }
+
+            fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<super::handover::Reduction<'py>> {
+                super::handover::reduce(this, &this.get().0)
+            }
+
+            /// Equal for every handle on one object, in every process.
+            #[getter]
+            fn _identity(&self) -> PyResult<(u64, u32)> {
+                super::handover::identity(&self.0)
+            }
+
+            fn __repr__(this: &Bound<'_, Self>) -> PyResult<String> {
+                let state = this.get().0.$state().into_pyobject(this.py())?.to_string();
+                Ok(format!("<{}({}={state})>", this.get_type().name()?, stringify!($shown)))
+            }
+        }
+    };
+}
+pub(super) use shared_methods;

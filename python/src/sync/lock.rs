@@ -1,0 +1,119 @@
+//! Plain and reentrant locks.
+
+use std::mem::ManuallyDrop;
+use std::time::Duration;
+
+use pyo3::exceptions::PyAssertionError;
+use pyo3::prelude::*;
+use shmpipe::sync;
+
+use super::blocking::eagerly;
+use super::handover::shared_methods;
+use super::heir::tell_heir;
+use super::shortcut::Acquirable;
+use crate::error::OrRaise;
+use crate::wait::Block;
+
+/// A lock between threads and processes. If its holder dies, the next taker gets it, with a warning.
+#[pyclass(frozen, weakref, module = "shmpipe")]
+pub struct Lock(sync::Lock);
+
+impl Acquirable for Lock {
+    #[inline]
+    fn take_at_once(&self) -> Option<bool> {
+        Some(ManuallyDrop::new(self.0.lock_timeout(Duration::ZERO).ok()?).holder_died())
+    }
+
+    #[inline]
+    fn give_back(&self) -> bool {
+        self.0.force_unlock()
+    }
+}
+
+shared_methods! {
+    Lock shows locked = is_locked;
+
+    #[new]
+    fn new() -> PyResult<Self> {
+        sync::Lock::new().map(Self).or_raise()
+    }
+
+    #[pyo3(signature = (block = Block(true), timeout = None))]
+    fn _acquire(&self, py: Python<'_>, block: Block, timeout: Option<f64>) -> PyResult<bool> {
+        let attempt = |slice| Ok(ManuallyDrop::new(self.0.lock_timeout(slice)?).holder_died());
+        take_lock(py, block, timeout, attempt, || self.0.force_unlock())
+    }
+
+    /// Whether a living process holds the lock.
+    fn locked(&self) -> bool {
+        self.0.is_locked()
+    }
+
+    fn _depth(&self) -> u64 {
+        self.0.is_held_by_this_process().into()
+    }
+}
+
+/// A lock that the thread which holds it can take again.
+#[pyclass(frozen, weakref, module = "shmpipe")]
+pub struct RLock(sync::RLock);
+
+impl Acquirable for RLock {
+    #[inline]
+    fn take_at_once(&self) -> Option<bool> {
+        Some(ManuallyDrop::new(self.0.lock_timeout(Duration::ZERO).ok()?).holder_died())
+    }
+
+    #[inline]
+    fn give_back(&self) -> bool {
+        self.0.unlock()
+    }
+
+    fn refusal() -> PyErr {
+        PyAssertionError::new_err("attempt to release recursive lock not owned by thread")
+    }
+}
+
+shared_methods! {
+    RLock shows locked = is_locked;
+
+    #[new]
+    fn new() -> PyResult<Self> {
+        sync::RLock::new().map(Self).or_raise()
+    }
+
+    #[pyo3(signature = (block = Block(true), timeout = None))]
+    fn _acquire(&self, py: Python<'_>, block: Block, timeout: Option<f64>) -> PyResult<bool> {
+        let attempt = |slice| Ok(ManuallyDrop::new(self.0.lock_timeout(slice)?).holder_died());
+        take_lock(py, block, timeout, attempt, || self.0.unlock())
+    }
+
+    /// Whether a living process holds the lock.
+    fn locked(&self) -> bool {
+        self.0.is_locked()
+    }
+
+    fn _depth(&self) -> u64 {
+        self.0.depth()
+    }
+}
+
+/// Takes a lock of either kind. `attempt` says whether the last holder died.
+fn take_lock(
+    py: Python<'_>,
+    block: Block,
+    seconds: Option<f64>,
+    attempt: impl Fn(Duration) -> shmpipe::Result<bool> + Send,
+    release: impl Fn() -> bool,
+) -> PyResult<bool> {
+    let undo = |holder_died: bool| {
+        if !holder_died || tell_heir(py, &release).is_ok() {
+            release();
+        }
+    };
+    let taken = eagerly(py, block, seconds, attempt, undo)?;
+    if taken == Some(true) {
+        tell_heir(py, release)?;
+    }
+    Ok(taken.is_some())
+}

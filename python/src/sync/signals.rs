@@ -1,0 +1,97 @@
+//! Events and counters.
+
+use std::time::{Duration, Instant};
+
+use pyo3::intern;
+use pyo3::prelude::*;
+use shmpipe::sync::{self, Watch};
+
+use super::blocking::wait_on;
+use super::handover::shared_methods;
+use crate::error::{OrRaise, count};
+
+/// A flag that threads and processes can wait for.
+#[pyclass(frozen, weakref, module = "shmpipe")]
+pub struct Event(sync::Event);
+
+shared_methods! {
+    Event shows set = is_set;
+
+    #[new]
+    fn new() -> PyResult<Self> {
+        sync::Event::new().map(Self).or_raise()
+    }
+
+    /// Sets the flag, and wakes all who wait.
+    fn set(&self) {
+        self.0.set();
+    }
+
+    /// Clears the flag.
+    fn clear(&self) {
+        self.0.clear();
+    }
+
+    /// Whether the flag is set.
+    fn is_set(&self) -> bool {
+        self.0.is_set()
+    }
+
+    /// Waits until the flag is set, however briefly. False if the time ran out.
+    #[pyo3(signature = (timeout = None))]
+    fn wait(this: &Bound<'_, Self>, timeout: Option<f64>) -> PyResult<bool> {
+        wait_on_work(this, &this.get().0.watch(), timeout)
+    }
+}
+
+/// A count of things still to do, which can be awaited until it is zero.
+#[pyclass(frozen, weakref, module = "shmpipe")]
+pub struct Counter(sync::Counter);
+
+shared_methods! {
+    Counter shows value = value;
+
+    #[new]
+    #[pyo3(signature = (value = 0))]
+    fn new(value: i64) -> PyResult<Self> {
+        sync::Counter::new(count(value)?).map(Self).or_raise()
+    }
+
+    /// Adds `n`, and returns the new value.
+    #[pyo3(signature = (n = 1))]
+    fn increment(&self, n: i64) -> PyResult<u64> {
+        self.0.increment(count(n)?).or_raise()
+    }
+
+    /// Subtracts `n`, and returns the new value. Below zero it raises `ValueError`, and changes nothing.
+    #[pyo3(signature = (n = 1))]
+    fn decrement(&self, n: i64) -> PyResult<u64> {
+        self.0.decrement(count(n)?).or_raise()
+    }
+
+    /// The value at this moment.
+    #[getter]
+    fn value(&self) -> u64 {
+        self.0.value()
+    }
+
+    /// Waits until the value is zero, however briefly. False if the time ran out.
+    #[pyo3(signature = (timeout = None))]
+    fn wait(this: &Bound<'_, Self>, timeout: Option<f64>) -> PyResult<bool> {
+        wait_on_work(this, &this.get().0.watch(), timeout)
+    }
+}
+
+/// As [`wait_on`], but first lets a pool's worker do the work that `awaited` stands for.
+fn wait_on_work(awaited: &Bound<'_, PyAny>, watch: &Watch<'_>, mut seconds: Option<f64>) -> PyResult<bool> {
+    let py = awaited.py();
+    if seconds.is_none_or(|seconds| seconds > 0.0) && watch.wait_timeout(Duration::ZERO).is_err() {
+        let hook = py.import(intern!(py, "shmpipe._sync"))?.getattr(intern!(py, "before_wait"))?;
+        if !hook.is_none() {
+            let start = Instant::now();
+            hook.call1((awaited,))?;
+            seconds = seconds.map(|seconds| seconds - start.elapsed().as_secs_f64());
+        }
+    }
+    wait_on(py, watch, seconds)
+}
