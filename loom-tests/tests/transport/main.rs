@@ -14,7 +14,7 @@ mod waiting;
 mod error;
 
 #[allow(dead_code, reason = "the models use a part of each mounted file")]
-#[path = "../../../src/transport/frames.rs"]
+#[path = "../../../src/transport/frames/mod.rs"]
 mod frames;
 
 #[allow(dead_code, reason = "the models use a part of each mounted file")]
