@@ -118,11 +118,8 @@ fn messages_are_reserved_and_read_in_place() {
         message.read_at(len - len / 2, &mut tail).unwrap();
         assert_mentions(message.read_at(usize::MAX, &mut [0]), &["do not fit"]);
         // SAFETY: as above.
-        assert!(
-            unsafe { message.as_slice() } == expected
-                && message.to_vec() == expected
-                && expected.ends_with(&tail)
-        );
+        let in_place = unsafe { message.as_slice() };
+        assert!(in_place == expected && message.to_vec() == expected && expected.ends_with(&tail));
     }
 }
 

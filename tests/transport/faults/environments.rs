@@ -131,10 +131,9 @@ fn forbid(call: libc::c_long, bits: u32, errno: i32) {
     let program = libc::sock_fprog { len: program.len() as u16, filter: program.as_mut_ptr() };
     nix::sys::prctl::set_no_new_privs().unwrap();
     // SAFETY: the program is valid, and the kernel copies it.
-    assert_eq!(
-        unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &raw const program) },
-        0
-    );
+    let installed =
+        unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &raw const program) };
+    assert_eq!(installed, 0);
 }
 
 fn refused_flags_and_system_calls_have_fallbacks(setup: Setup) {
