@@ -22,16 +22,19 @@ fn ring(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("ring");
     for len in [8, 4 << 10, 64 << 10] {
         let mut bytes = vec![1; len];
-        group.throughput(Throughput::Bytes(len as u64)).bench_function(BenchmarkId::from_parameter(len), |bench| {
-            bench.iter(|| {
-                let mut reservation = producer.reserve(len).unwrap();
-                reservation.write_at(0, black_box(&bytes)).unwrap();
-                reservation.commit();
-                let reading = consumer.read(len).unwrap();
-                reading.read_at(0, black_box(&mut bytes)).unwrap();
-                reading.commit();
-            });
-        });
+        group.throughput(Throughput::Bytes(len as u64)).bench_function(
+            BenchmarkId::from_parameter(len),
+            |bench| {
+                bench.iter(|| {
+                    let mut reservation = producer.reserve(len).unwrap();
+                    reservation.write_at(0, black_box(&bytes)).unwrap();
+                    reservation.commit();
+                    let reading = consumer.read(len).unwrap();
+                    reading.read_at(0, black_box(&mut bytes)).unwrap();
+                    reading.commit();
+                });
+            },
+        );
     }
 }
 

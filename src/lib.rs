@@ -1,9 +1,49 @@
 //! Messages between processes on one Linux machine, over shared memory.
+//!
+//! A [`Connection`] is used like a Unix socket, but its messages cross in a ring that both sides map. It
+//! makes no system call while it is busy, sleeps while it is idle, and reports a dead peer.
+//!
+//! ```
+//! use shmpipe::{Connection, Listener};
+//!
+//! let listener = Listener::bind_unique()?;
+//! let mut client = Connection::connect(listener.address())?; // from any process
+//! let mut server = listener.accept()?;
+//! client.send(b"hello")?;
+//! assert_eq!(server.recv()?, b"hello");
+//! # Ok::<(), shmpipe::Error>(())
+//! ```
+//!
+//! | for | see |
+//! |---|---|
+//! | blocking calls | [`Listener`], [`Connection`] |
+//! | callbacks on one thread | [`callback`] |
+//! | settings and limits | [`ContextBuilder`] |
+//! | memory that crosses without a copy | [`buffer`] |
+//! | arrays and dicts that are found by name | [`named`] |
+//! | locks and queues | [`sync`] |
+//! | the parts, to use alone | [`ring`], [`reactor`] |
+//!
+//! # Features
+//!
+//! None is on by default.
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `tokio`, `tonic`, `tarpc`, `axum`, `hyper`, `mio` | an adapter, in the module of that name |
+//! | `serde` | typed messages, in `typed` |
+//! | `ndarray` | views of named arrays |
+//! | `cli` | the `shmpipe` command |
+
+#[cfg(not(target_os = "linux"))]
+compile_error!("shmpipe works only on Linux");
 
 #[cfg(any(feature = "mio", feature = "tokio"))]
 mod adapters;
 pub mod buffer;
 pub mod cleanup;
+#[cfg(all(doctest, feature = "ndarray", feature = "serde", feature = "tokio"))]
+mod docs;
 mod error;
 pub mod named;
 pub mod reactor;
