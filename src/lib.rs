@@ -35,8 +35,8 @@
 //! | `ndarray` | views of named arrays |
 //! | `cli` | the `shmpipe` command |
 
-#[cfg(not(target_os = "linux"))]
-compile_error!("shmpipe works only on Linux");
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+compile_error!("shmpipe works only on 64-bit Linux");
 
 #[cfg(any(feature = "mio", feature = "tokio"))]
 mod adapters;
@@ -66,6 +66,7 @@ pub use adapters::tokio;
 pub use adapters::tonic;
 pub use buffer::{Attachment, Buffer, FrozenBuffer};
 pub use error::{Error, Result};
+pub use ring::Reservation;
 pub use sys::segment::Backing;
 pub use sys::socket::Credentials;
 #[cfg(feature = "serde")]

@@ -58,7 +58,10 @@ impl Arena {
             file::extend(fd.as_fd(), len)?;
             (u128::from_le_bytes(name.to_bytes()), fd)
         } else {
-            (uuid::Uuid::new_v4().as_u128(), Segment::create(c"shmpipe-arena", len, Backing::Memfd)?.into())
+            (
+                crate::sys::random::uuid().as_u128(),
+                Segment::create(c"shmpipe-arena", len, Backing::Memfd)?.into(),
+            )
         };
         let facts = Facts::of(fd.as_fd()).ok_or_else(|| {
             Error::InvalidInput("named files need /dev/shm to be a tmpfs; use the default strategy".into())

@@ -15,7 +15,7 @@ const MAX_PARCEL_BYTES: usize = 3584;
 
 /// Queues are named by inode numbers, which lack the top bit.
 fn new_channel() -> Channel {
-    uuid::Uuid::new_v4().as_u64_pair().1 | 1 << 63
+    crate::sys::random::uuid().as_u64_pair().1 | 1 << 63
 }
 
 /// The sending side. Each parcel is sent or dropped before the next is exported.

@@ -55,7 +55,7 @@ impl Parcel {
     /// Lists the attachments that it was prepared for, and puts their references in flight.
     #[inline]
     pub(super) fn fill(&mut self, registry: &mut Registry, attachments: &[Attachment]) -> Result<()> {
-        let key = || uuid::Uuid::new_v4().as_u128();
+        let key = || crate::sys::random::uuid().as_u128();
         for attachment in attachments {
             let entry = match attachment {
                 Attachment::Buffer(buffer) => Entry::Buffer(self.lend(registry, buffer)?),

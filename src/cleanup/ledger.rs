@@ -66,7 +66,7 @@ impl Ledger {
     /// Makes a file that stays for as long as some description of it holds a lock, as this one does.
     pub(super) fn create_held(&self, suffix: &str) -> Result<(Uuid, File)> {
         loop {
-            let id = Uuid::new_v4();
+            let id = crate::sys::random::uuid();
             let name = record_name(id, suffix);
             let file = self.records.create_file(&name).during("create a named file")?;
             // Until it is locked it looks abandoned, and a sweep may take it.

@@ -140,7 +140,8 @@ impl Reactor {
                 done = work.step();
                 done > 0
             };
-            if !self.spin.until(&mut step) {
+            let most = timeout.unwrap_or(Duration::MAX).min(Duration::from_millis(self.tick_millis));
+            if !self.spin.within(most, &mut step) {
                 while done == 0 {
                     let left =
                         timeout.zip(start).map(|(timeout, start)| timeout.saturating_sub(start.elapsed()));

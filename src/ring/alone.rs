@@ -54,7 +54,7 @@ impl Alone {
             if left.is_some_and(|left| left.is_zero()) {
                 return Err(Error::TimedOut);
             }
-            if !self.end.spin(&mut self.spin) {
+            if !self.end.spin(&mut self.spin, left.unwrap_or(Duration::MAX)) {
                 self.end.sleep(left);
                 self.spin.woke();
             }

@@ -198,10 +198,10 @@ impl End {
         self.peer_side().cursor.load(Relaxed).wrapping_add(self.lead) != self.limit || self.was_knocked()
     }
 
-    /// Spins for news, for as long as `spin` thinks that it pays.
+    /// Spins for news, for as long as `spin` thinks that it pays, and no longer than `most`.
     #[inline]
-    pub(crate) fn spin(&self, spin: &mut Spin) -> bool {
-        spin.until(|| {
+    pub(crate) fn spin(&self, spin: &mut Spin, most: Duration) -> bool {
+        spin.within(most, || {
             if self.role == Role::Consumer {
                 // The next bytes then travel beside the cursor, not after it.
                 self.data.prefetch(self.cursor);

@@ -47,7 +47,13 @@ impl Spin {
 
     /// Polls `ready` for the allowance. After `false`, sleep, and then call [`Spin::woke`].
     #[inline]
-    pub(crate) fn until(&mut self, mut ready: impl FnMut() -> bool) -> bool {
+    pub(crate) fn until(&mut self, ready: impl FnMut() -> bool) -> bool {
+        self.within(Duration::MAX, ready)
+    }
+
+    /// As [`Spin::until`], for no longer than `most`.
+    #[inline]
+    pub(crate) fn within(&mut self, most: Duration, mut ready: impl FnMut() -> bool) -> bool {
         let allowance = self.allowance();
         let mut start = None;
         while !allowance.is_zero() {
@@ -58,7 +64,7 @@ impl Spin {
                 }
                 spin_loop();
             }
-            if start.get_or_insert_with(Instant::now).elapsed() >= allowance {
+            if start.get_or_insert_with(Instant::now).elapsed() >= allowance.min(most) {
                 break;
             }
         }

@@ -118,7 +118,7 @@ fn this_thread() -> u64 {
     match NAME.get() {
         Some((process, name)) if process.is_current() => name,
         _ => {
-            let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
+            let (high, low) = crate::sys::random::uuid().as_u64_pair();
             // The pid keeps a child apart even where uuid draws from a generator that fork copies.
             let name = (high ^ low ^ u64::from(std::process::id()) << 1) | 1;
             NAME.set(Some((Process::current(), name)));

@@ -1,8 +1,8 @@
 //! Doorbells: eventfds that another process rings to wake an edge-triggered epoll.
 //!
 //! Everyone who holds an eventfd shares its counter and its `O_NONBLOCK`, so a peer could make a write
-//! of 1 block for ever. A doorbell's counter therefore stays at 1, and ringing adds 0: that never
-//! blocks, raises a new edge all the same, and leaves nothing to read back.
+//! of 1 block for ever. A doorbell's counter therefore stays at 1, and ringing adds 0: no write of a
+//! peer's can block that. It raises a new edge all the same, and leaves nothing to read back.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 

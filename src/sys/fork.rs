@@ -85,7 +85,9 @@ extern "C" fn in_parent() {
 
 extern "C" fn in_child() {
     FORKS.fetch_add(1, Relaxed);
-    let Some(private) = HELD_ACROSS_FORK.take().map(ManuallyDrop::into_inner) else { return };
+    let Some(mut held) = HELD_ACROSS_FORK.take().map(ManuallyDrop::into_inner) else { return };
+    // Forgotten, since a child that closes all its descriptors may use the numbers again, and fork again.
+    let private = ManuallyDrop::new(std::mem::take(&mut *held));
     let Some(&first) = private.first() else { return };
     // SAFETY: each number is owned by a `PrivateFd`, and is open again when this block ends. Closing one
     // first leaves room for the placeholder even at the descriptor limit.

@@ -9,6 +9,7 @@ pub(crate) mod futex;
 pub(crate) mod liveness;
 pub(crate) mod mapping;
 pub(crate) mod per_process;
+pub(crate) mod random;
 pub(crate) mod segment;
 pub(crate) mod shim;
 pub(crate) mod socket;

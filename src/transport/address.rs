@@ -36,7 +36,7 @@ enum Kind {
 impl Address {
     /// An abstract name that nobody else has: a random UUID.
     pub fn unique() -> Self {
-        Self(Kind::Abstract(uuid::Uuid::new_v4().to_string()))
+        Self(Kind::Abstract(crate::sys::random::uuid().to_string()))
     }
 
     /// The abstract name, without a prefix.

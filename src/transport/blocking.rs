@@ -44,7 +44,11 @@ impl Patience {
 #[inline]
 pub(super) fn wait_for_news(link: &Link, end: &End, spin: &mut Spin, patience: &mut Patience) -> Result<()> {
     let nap = patience.nap(link.settings().check_interval)?;
-    if !nap.is_zero() && end.spin(spin) { Ok(()) } else { sleep_for_news(link, end, spin, patience, nap) }
+    if !nap.is_zero() && end.spin(spin, nap) {
+        Ok(())
+    } else {
+        sleep_for_news(link, end, spin, patience, nap)
+    }
 }
 
 #[cold]
@@ -55,6 +59,10 @@ fn sleep_for_news(
     patience: &mut Patience,
     mut nap: Duration,
 ) -> Result<()> {
+    if !nap.is_zero() {
+        // The spin has used up some of the time.
+        nap = patience.nap(nap)?;
+    }
     while !nap.is_zero() {
         end.sleep(Some(nap).filter(|&nap| nap != Duration::MAX));
         if end.has_news() {

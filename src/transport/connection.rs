@@ -69,13 +69,21 @@ impl Connection {
         Context::global().connect(address)
     }
 
+    /// As [`connect`](Self::connect), giving up if the listener's backlog stays full for `timeout`.
+    pub fn connect_timeout(address: impl ToAddress, timeout: Duration) -> Result<Self> {
+        Context::global().connect_timeout(address, timeout)
+    }
+
     /// Makes two connected ends, each of which can move to another process: by `fork`, or through
     /// [`to_fds`](Self::to_fds).
     ///
     /// As with a socket, an end stays open until every copy of it is dropped. Copies may take turns
     /// between messages (a receive that gave up midway must be finished first), but two processes must
-    /// not send, or receive, on one end at the same time. The
-    /// peer gets `PeerDied` only if the last process that used the end did not drop it.
+    /// not send, or receive, on one end at the same time. The peer gets `PeerDied` only if the last
+    /// process that used the end did not drop it.
+    ///
+    /// Splitting an end, or moving it to callbacks, takes it for this process: a drop here then closes it
+    /// for every copy. So do that after the hand-over.
     ///
     /// ```
     /// use shmpipe::Connection;
@@ -93,15 +101,18 @@ impl Connection {
 
     /// Copies of the descriptors of an end from [`pair`](Self::pair), to send to another process.
     pub fn to_fds(&self) -> Result<Vec<OwnedFd>> {
-        self.fds()?.iter().map(|fd| fd.try_clone_to_owned().during("copy a descriptor")).collect()
+        self.as_fds()?.iter().map(|fd| fd.try_clone_to_owned().during("copy a descriptor")).collect()
     }
 
     /// As [`to_fds`](Self::to_fds), without copies: for a new program that inherits them by number.
-    pub fn fds(&self) -> Result<Vec<BorrowedFd<'_>>> {
+    pub fn as_fds(&self) -> Result<Vec<BorrowedFd<'_>>> {
         pair::fds(self.link())
     }
 
     /// Rebuilds an end of a pair from [`to_fds`](Self::to_fds), after checking the descriptors.
+    ///
+    /// The ends exchange no hello, so their contexts should agree on the largest message: one over the
+    /// receiver's limit ends the connection.
     pub fn from_fds(fds: Vec<OwnedFd>) -> Result<Self> {
         Context::global().connection_from_fds(fds)
     }

@@ -86,9 +86,11 @@ impl Listener {
         lock(&self.0.lobby).as_mut().ok_or(Error::Closed)?.admit(&self.0.context, &self.0.watchlist)
     }
 
-    /// Accepts for ever, or until the listener is closed.
+    /// Accepts for ever, or until the listener is closed. In a forked child it ends after one error.
     pub fn incoming(&self) -> impl Iterator<Item = Result<Connection>> {
+        let most = if self.check_process().is_ok() { usize::MAX } else { 1 };
         iter::from_fn(|| Some(self.accept()).filter(|accepted| !matches!(accepted, Err(Error::Closed))))
+            .take(most)
     }
 
     /// Why a client was last turned away, if one was since the last call. Each is also a `tracing` warning.
@@ -100,6 +102,10 @@ impl Listener {
     /// Frees the address now. An `accept` on any thread then fails with [`Error::Closed`].
     pub fn close(&self) {
         self.0.close();
+    }
+
+    pub(crate) fn check_process(&self) -> Result<()> {
+        self.0.process.check()
     }
 
     pub(crate) fn context(&self) -> &Context {
@@ -123,9 +129,10 @@ impl Listener {
 
 impl Member for Inner {
     fn close(&self) {
-        if self.process.is_current()
-            && let Some(lobby) = lock(&self.lobby).take()
-        {
+        if !self.process.is_current() {
+            return;
+        }
+        if let Some(lobby) = lock(&self.lobby).take() {
             lobby.dismiss();
             self.watchlist.set_alarm(Some(Duration::ZERO));
         }

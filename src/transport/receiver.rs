@@ -15,6 +15,7 @@ use crate::ring::end::End;
 use crate::ring::header::Role;
 use crate::ring::spin::Spin;
 use crate::sys::fork::Process;
+use crate::sys::socket::Credentials;
 
 /// The receiving half of a [`Connection`](super::Connection). Dropping it makes the peer's sends fail
 /// with [`Error::Closed`].
@@ -40,6 +41,11 @@ impl Receiver {
         let reader =
             Reader::new(inbox.with_router(link.clone()), settings.max_message_size, Incoming::new(&link));
         Self { spin: Spin::new(settings.spin), link, reader, ending: None, ended: false, closer: None }
+    }
+
+    /// Who is at the other end.
+    pub fn peer_credentials(&self) -> Credentials {
+        self.link.credentials()
     }
 
     /// Waits for the next message.

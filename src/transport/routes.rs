@@ -2,7 +2,8 @@
 //!
 //! The waiter describes its route in a record, and announces the route's id in the ring. A waker that
 //! does not know the id nudges the socket instead, which the reactor also watches, and gets the record
-//! again. So a route that is lost or refused costs speed, never a wake-up.
+//! again. So a route that is lost or refused costs only speed, unless nudges fill the socket behind
+//! descriptors that the waiter leaves unread. Then it takes a sweep, or that read, to go on.
 
 use std::collections::HashMap;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -91,7 +92,7 @@ impl Watcher {
 
 /// Random, because the holders of a handed-over end share no counter.
 fn fresh_route() -> Route {
-    Route::new(uuid::Uuid::new_v4().as_u128() as u32)
+    Route::new(crate::sys::random::uuid().as_u128() as u32)
 }
 
 /// The way to the peer's reactor.

@@ -16,6 +16,7 @@ use crate::ring::Reservation;
 use crate::ring::header::{FREE, Role};
 use crate::ring::spin::Spin;
 use crate::sys::fork::Process;
+use crate::sys::socket::Credentials;
 
 /// A batch publishes this often, so that the peer reads one part while the next is written.
 const BATCH_BYTES: u64 = 4096;
@@ -43,6 +44,11 @@ impl Sender {
         let mut sender = Self { link, writer: None, open: false, attachments, spin, closer: None };
         sender.take_outbox();
         sender
+    }
+
+    /// Who is at the other end.
+    pub fn peer_credentials(&self) -> Credentials {
+        self.link.credentials()
     }
 
     /// Sends a message of any size up to the limit, waiting while the peer's ring is full.

@@ -1,5 +1,7 @@
 //! A context's choices and limits.
 
+use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::Context;
@@ -33,10 +35,19 @@ pub(crate) struct Settings {
     pub(crate) max_queued_bytes: usize,
     pub(crate) max_pending_handshakes: usize,
     pub(crate) handshake_timeout: Duration,
-    pub(crate) interrupt: Option<fn() -> bool>,
+    pub(crate) interrupt: Option<Interrupt>,
     max_peer_capacity: Option<usize>,
     /// `None` lets everyone in.
     other_users: Option<Vec<u32>>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Interrupt(Arc<dyn Fn() -> bool + Send + Sync>);
+
+impl fmt::Debug for Interrupt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Interrupt")
+    }
 }
 
 impl Settings {
@@ -54,7 +65,7 @@ impl Settings {
     }
 
     pub(crate) fn check_interrupt(&self) -> Result<()> {
-        if self.interrupt.is_some_and(|interrupted| interrupted()) { Err(Error::Interrupted) } else { Ok(()) }
+        if self.interrupt.as_ref().is_some_and(|check| check.0()) { Err(Error::Interrupted) } else { Ok(()) }
     }
 }
 
@@ -171,8 +182,8 @@ impl ContextBuilder {
 
     /// Lets blocking calls be interrupted. A sleeping thread calls `check` after a signal and once each
     /// check interval; if it returns true, the call fails with [`Error::Interrupted`].
-    pub fn interrupt(mut self, check: fn() -> bool) -> Self {
-        self.0.interrupt = Some(check);
+    pub fn interrupt(mut self, check: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        self.0.interrupt = Some(Interrupt(Arc::new(check)));
         self
     }
 

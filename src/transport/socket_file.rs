@@ -9,6 +9,7 @@ use std::time::Duration;
 use std::{io, thread};
 
 use nix::errno::Errno;
+use nix::fcntl::{Flock, FlockArg};
 
 use super::Address;
 use crate::error::{Error, Result};
@@ -34,12 +35,11 @@ impl Bound {
                 )));
             }
             // Without the lock, two successors could both find the file stale, and one remove the other's.
-            let directory = lock_directory_of(path);
+            let _locked = lock_directory_of(path);
             if is_stale(path) {
                 let _ = fs::remove_file(path);
             }
             bound = socket::listen(socket.as_fd(), &unix_address);
-            directory.inspect(|directory| drop(directory.unlock()));
         }
         match bound {
             Err(Errno::EADDRINUSE) => {
@@ -56,10 +56,8 @@ impl Bound {
 
 impl Drop for Bound {
     fn drop(&mut self) {
-        if let Some((path, ours)) = &self.file
-            && self.process.is_current()
-            && inode(path) == Some(*ours)
-        {
+        let Some((path, ours)) = &self.file else { return };
+        if self.process.is_current() && inode(path) == Some(*ours) {
             let _ = fs::remove_file(path);
         }
     }
@@ -76,12 +74,11 @@ fn is_stale(path: &Path) -> bool {
 }
 
 /// Gives up after a second, so that a stranger's lock on the directory cannot hang a bind.
-fn lock_directory_of(path: &Path) -> Option<File> {
-    let directory = File::open(path.parent()?).ok()?;
+fn lock_directory_of(path: &Path) -> Option<Flock<File>> {
     for _ in 0..1000 {
-        match directory.try_lock() {
-            Err(fs::TryLockError::WouldBlock) => thread::sleep(Duration::from_millis(1)),
-            result => return result.ok().map(|()| directory),
+        match Flock::lock(File::open(path.parent()?).ok()?, FlockArg::LockExclusiveNonblock) {
+            Err((_, Errno::EAGAIN)) => thread::sleep(Duration::from_millis(1)),
+            result => return result.ok(),
         }
     }
     None

@@ -180,3 +180,17 @@ fn a_polled_connection_costs_three_descriptors_and_returns_them() {
         assert_eq!(open_descriptors(), at_first);
     });
 }
+
+#[test]
+fn a_half_close_by_another_copy_of_an_end_leaves_this_ones_wait_in_place() {
+    let (_deadline, context) = (deadline(), strict(Wake::Token));
+    let (mut here, there) = context.pair().unwrap();
+    let copy = context.connection_from_fds(there.to_fds().unwrap()).unwrap();
+    let mut there = Connection::new(there).unwrap();
+    while is_readable(&there, PollTimeout::ZERO) {
+        assert!(matches!(there.try_recv(), Err(Error::WouldBlock)));
+    }
+    copy.shutdown(std::net::Shutdown::Write).unwrap();
+    here.send(b"answer").unwrap();
+    assert_eq!(select(&mut there, Connection::try_recv).unwrap(), b"answer");
+}

@@ -229,3 +229,29 @@ fn the_blocking_api_starts_no_thread() {
         assert_eq!(threads(), before);
     });
 }
+
+#[test]
+fn a_half_close_before_the_hello_is_read_wakes_the_server() {
+    let _deadline = deadline();
+    let context = Setup::BLOCKING.side_with(|side| side.check_interval(Duration::MAX)).context;
+    let listener = context.listen(Address::unique()).unwrap();
+    let client = context.connect(listener.address()).unwrap();
+    let mut server = listener.accept().unwrap();
+    assert_fails!(server.try_recv(), Error::WouldBlock);
+    client.shutdown(Shutdown::Write).unwrap();
+    assert_fails!(server.recv(), Error::Closed);
+}
+
+#[test]
+fn an_aborted_message_gives_its_memory_back() {
+    isolated(|| {
+        let context = Setup::BLOCKING.side_with(|side| side.inbox_capacity(1 << 20)).context;
+        let ((mut here, mut there), message) = (context.pair().unwrap(), vec![1; 2 << 20]);
+        let before = crate::allocations::live_bytes();
+        assert_fails!(here.send_timeout(&message, SHORT), Error::TimedOut);
+        assert_fails!(there.try_recv(), Error::WouldBlock);
+        here.send(b"next").unwrap();
+        assert_eq!(there.recv().unwrap(), b"next");
+        assert!(crate::allocations::live_bytes() < before + 100_000);
+    });
+}

@@ -13,7 +13,7 @@ mod waiting;
 #[path = "../../../src/error.rs"]
 mod error;
 
-#[allow(dead_code, reason = "the models use a part of each mounted file")]
+#[allow(dead_code, unused_imports, reason = "the models use a part of each mounted file")]
 #[path = "../../../src/transport/frames/mod.rs"]
 mod frames;
 
@@ -37,7 +37,11 @@ mod ring {
         pub(crate) struct Spin(());
 
         impl Spin {
-            pub(crate) fn until(&mut self, _ready: impl FnMut() -> bool) -> bool {
+            pub(crate) fn within(
+                &mut self,
+                _most: std::time::Duration,
+                _ready: impl FnMut() -> bool,
+            ) -> bool {
                 false
             }
 

@@ -83,7 +83,7 @@ pub struct Ends {
 
 impl Ends {
     fn new(connection: Connection) -> Self {
-        let portable = connection.fds().unwrap_or_default().iter().map(AsRawFd::as_raw_fd).collect();
+        let portable = connection.as_fds().unwrap_or_default().iter().map(AsRawFd::as_raw_fd).collect();
         let (sender, receiver) = connection.split();
         Self {
             sender: Half::new(sender),

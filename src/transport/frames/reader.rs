@@ -50,8 +50,7 @@ impl<S: AttachmentSink> Reader<S> {
 
     /// For a new holder of the ring.
     pub(crate) fn restart(&mut self) {
-        self.state = ReadState::default();
-        self.assembled.clear();
+        (self.state, self.assembled) = Default::default();
         self.sink.ended(false);
     }
 

@@ -22,7 +22,7 @@ impl Drop for Farewell {
 
 impl Link {
     pub(super) fn claim(state: &mut State) -> u64 {
-        *state.claim.get_or_insert_with(|| uuid::Uuid::new_v4().as_u64_pair().0 | Self::ORDINARY_CLAIM)
+        *state.claim.get_or_insert_with(|| crate::sys::random::uuid().as_u64_pair().0 | Self::ORDINARY_CLAIM)
     }
 
     /// Whether another process has taken a pair's end since this one used it.

@@ -172,6 +172,9 @@ impl Link {
             Some(ring) => ring.close(role),
             None => {
                 let _ = Record::Finished.send(self.as_fd(), &[]);
+                // A listener that has not sent its hello yet will look at the socket after it has.
+                self.check_locked(&mut state);
+                self.knock_on_peer();
                 None
             }
         };
@@ -205,8 +208,9 @@ impl Link {
     }
 
     fn knock_on_self(&self, state: &State) {
+        // A route stays announced, since it may be that of another process which shares a pair's end.
         for role in ROLES {
-            let _ = self.ring(role).map(|ring| ring.side(role).knock());
+            self.ring(role).inspect(|ring| ring.side(role).knock_on_thread());
         }
         state.watcher.iter().for_each(Watcher::schedule);
     }

@@ -94,3 +94,19 @@ fn nothing_leaks_across_exec(setup: Setup) {
         assert_eq!(inherited(), before);
     });
 }
+
+#[test]
+fn a_second_fork_leaves_a_reused_descriptor_number_alone() {
+    isolated(|| {
+        let listener = shmpipe::Listener::bind_unique().unwrap();
+        forked(|| {
+            assert_eq!(listener.incoming().count(), 1);
+            // SAFETY: as a daemon does; this child never drops what owned them.
+            (3..64).for_each(|fd| _ = unsafe { libc::close(fd) });
+            let mut files: Vec<_> = (3..64).map(|_| std::fs::File::open("/dev/zero").unwrap()).collect();
+            let read = |file: &mut std::fs::File| std::io::Read::read_exact(file, &mut [1]).unwrap();
+            forked(|| files.iter_mut().for_each(read)).join();
+        })
+        .join();
+    });
+}

@@ -17,6 +17,18 @@ suite!(
     a_server_that_runs_for_long_does_not_grow,
 );
 
+#[test]
+fn a_low_file_size_limit_is_an_error_and_no_signal() {
+    isolated(|| {
+        setrlimit(Resource::RLIMIT_FSIZE, 1 << 20, 1 << 20).unwrap();
+        for setup in [Setup::BLOCKING, Setup::BLOCKING.tmpfile()] {
+            let with_inbox = |bytes| setup.side_with(|side| side.inbox_capacity(bytes)).context;
+            assert_mentions(with_inbox(2 << 20).pair(), &["2 MiB", "ulimit -f"]);
+            with_inbox(1 << 20).pair().unwrap();
+        }
+    });
+}
+
 /// Takes all descriptors but `spare`.
 fn hoard(spare: usize) -> Vec<File> {
     setrlimit(Resource::RLIMIT_NOFILE, 512, 512).unwrap();
