@@ -161,8 +161,13 @@ fn main() -> Result<()> {
     unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGKILL)?)) };
     let mut child = command.env(PEER, listener.address().to_string()).spawn().unwrap();
     pin(0);
-    let mut peer = Peer { connection: listener.accept_timeout(Duration::from_secs(30))?, reply: Vec::new() };
+    let measured = listener.accept_timeout(Duration::from_secs(30)).and_then(measure);
+    child.kill().and_then(|()| child.wait()).unwrap();
+    measured
+}
 
+fn measure(connection: Connection) -> Result<()> {
+    let mut peer = Peer { connection, reply: Vec::new() };
     handover("Hand over a buffer and get a reply (target: within 4x, at any size)", &mut peer, 20_000)?;
     shmpipe::buffer::trim();
     churn(&mut peer);
@@ -177,8 +182,5 @@ fn main() -> Result<()> {
     shmpipe::buffer::trim();
     // Gives the peer the second of quiet after which it lets go of the closed arenas.
     std::thread::sleep(Duration::from_millis(2300));
-    growth(&mut peer)?;
-    drop(peer);
-    child.wait().unwrap();
-    Ok(())
+    growth(&mut peer)
 }

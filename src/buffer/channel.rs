@@ -101,8 +101,8 @@ impl Drop for Importer {
 /// ```
 /// use shmpipe::buffer::{Buffer, pack, unpack};
 ///
-/// let (bytes, descriptors) = pack(&[Buffer::copy_from_slice(b"hello")?.into()])?;
-/// let buffer = Buffer::try_from(unpack(&bytes, descriptors)?.remove(0))?;
+/// let (bytes, fds) = pack(&[Buffer::copy_from_slice(b"hello")?.into()])?;
+/// let buffer = Buffer::try_from(unpack(&bytes, fds)?.remove(0))?;
 /// assert_eq!(buffer.to_vec(), b"hello");
 /// # Ok::<(), shmpipe::Error>(())
 /// ```
@@ -114,6 +114,6 @@ pub fn pack(attachments: &[Attachment]) -> Result<(Vec<u8>, Vec<OwnedFd>)> {
 }
 
 /// Unpacks, once and in any process, what [`pack`] made. It fails with [`Error::Protocol`] for anything else.
-pub fn unpack(bytes: &[u8], descriptors: Vec<OwnedFd>) -> Result<Vec<Attachment>> {
-    Importer::default().import(bytes, descriptors)
+pub fn unpack(bytes: &[u8], fds: Vec<OwnedFd>) -> Result<Vec<Attachment>> {
+    Importer::default().import(bytes, fds)
 }

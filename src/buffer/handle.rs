@@ -207,6 +207,14 @@ impl Buffer {
     }
 
     /// A sealed copy of its present contents.
+    ///
+    /// ```
+    /// let draft = shmpipe::Buffer::copy_from_slice(b"weights")?;
+    /// let frozen = draft.freeze()?;
+    /// draft.fill(0);
+    /// assert_eq!(&frozen[..], b"weights");
+    /// # Ok::<(), shmpipe::Error>(())
+    /// ```
     pub fn freeze(&self) -> Result<FrozenBuffer> {
         const CHUNK: usize = 256 << 10;
         let mut chunk = vec![0; CHUNK.min(self.len())];

@@ -65,12 +65,12 @@ impl<T: Element> Array<T> {
 
     /// Copies out the elements from position `start` on, in memory order.
     pub fn read(&self, start: usize, into: &mut [T]) -> Result<()> {
-        self.read_bytes(start.saturating_mul(size_of::<T>()), bytes_of_mut(into))
+        self.read_at(start.saturating_mul(size_of::<T>()), bytes_of_mut(into))
     }
 
     /// Copies in the elements from position `start` on, in memory order.
     pub fn write(&self, start: usize, elements: &[T]) -> Result<()> {
-        self.write_bytes(start.saturating_mul(size_of::<T>()), bytes_of(elements))
+        self.write_at(start.saturating_mul(size_of::<T>()), bytes_of(elements))
     }
 
     /// Copies out all elements, in memory order.

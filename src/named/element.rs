@@ -51,6 +51,15 @@ impl From<Bool> for bool {
     }
 }
 
+/// Every byte but zero is true.
+impl PartialEq for Bool {
+    fn eq(&self, other: &Self) -> bool {
+        bool::from(*self) == bool::from(*other)
+    }
+}
+
+impl Eq for Bool {}
+
 macro_rules! elements {
     ($($kind:literal: $($type:ty)*;)*) => {$($(
         // SAFETY: a single integer or float.

@@ -88,7 +88,7 @@ impl Layout {
     }
 
     /// How many elements come before the one at `index` in memory.
-    pub fn position(&self, index: &[usize]) -> Result<usize> {
+    pub(super) fn position(&self, index: &[usize]) -> Result<usize> {
         let axes = index.iter().zip(&self.shape);
         if index.len() != self.shape.len() || axes.clone().any(|(index, size)| index >= size) {
             return Err(Error::InvalidInput(format!(

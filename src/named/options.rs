@@ -101,6 +101,17 @@ impl Options {
     }
 
     /// Attaches the `.npy` file at any path, following links. [`RawArray::typed`] checks its type.
+    ///
+    /// ```
+    /// use shmpipe::named::Options;
+    ///
+    /// # let name = &format!("saved-{}", std::process::id());
+    /// # let made = Options::new().temporary(true).create_from(name, &[2], &[0.5, 1.5])?;
+    /// # let path = made.path();
+    /// let saved = Options::new().read_only(true).open(path)?.typed::<f64>()?;
+    /// assert_eq!(saved.to_vec(), [0.5, 1.5]);
+    /// # Ok::<(), shmpipe::Error>(())
+    /// ```
     pub fn open(&self, path: impl AsRef<Path>) -> Result<RawArray> {
         let path = std::path::absolute(&path).unwrap_or_else(|_| path.as_ref().to_owned());
         match self.access().open(&path) {

@@ -23,7 +23,7 @@ use crate::sys::mapping::Mapping;
 /// let layout = Layout::new("S4".parse()?, &[2], Order::C)?;
 /// let labels = Options::new().temporary(true).create_raw(name, &layout, Some(b"left  up"))?;
 /// let mut second = [0; 4];
-/// labels.read_bytes(4, &mut second)?;
+/// labels.read_at(4, &mut second)?;
 /// assert_eq!(&second, b"  up");
 /// # Ok::<(), shmpipe::Error>(())
 /// ```
@@ -84,6 +84,7 @@ impl RawArray {
     }
 
     /// The same in every process that attaches this file, and different for one that replaces it.
+    #[doc(hidden)]
     pub fn file_id(&self) -> u128 {
         u128::from(self.0.identity.born) << 64 | u128::from(self.0.identity.inode)
     }
@@ -94,18 +95,18 @@ impl RawArray {
         self.0.mapping.as_ptr().wrapping_add(self.0.offset)
     }
 
-    /// Copies out the bytes from `start` on.
-    pub fn read_bytes(&self, start: usize, into: &mut [u8]) -> Result<()> {
-        let source = self.span(start, into.len())?;
+    /// Fills `into` with the bytes at `offset`, which counts bytes. It fails if they are out of bounds.
+    pub fn read_at(&self, offset: usize, into: &mut [u8]) -> Result<()> {
+        let source = self.span(offset, into.len())?;
         // SAFETY: the span is mapped, and any bytes that a racing writer leaves are valid.
         unsafe { source.copy_to(into.as_mut_ptr(), into.len()) };
         Ok(())
     }
 
-    /// Copies in the bytes from `start` on.
-    pub fn write_bytes(&self, start: usize, bytes: &[u8]) -> Result<()> {
+    /// Copies `bytes` to `offset`, which counts bytes. It fails, and writes nothing, if they do not fit.
+    pub fn write_at(&self, offset: usize, bytes: &[u8]) -> Result<()> {
         self.check_writable()?;
-        let target = self.span(start, bytes.len())?;
+        let target = self.span(offset, bytes.len())?;
         // SAFETY: the span is mapped for writing, and no safe reference points into it.
         unsafe { target.copy_from(bytes.as_ptr(), bytes.len()) };
         Ok(())
@@ -135,14 +136,14 @@ impl RawArray {
         Ok(())
     }
 
-    fn span(&self, start: usize, len: usize) -> Result<*mut u8> {
+    fn span(&self, offset: usize, len: usize) -> Result<*mut u8> {
         let total = self.layout().byte_len();
-        if start.checked_add(len).is_none_or(|end| end > total) {
+        if offset.checked_add(len).is_none_or(|end| end > total) {
             return Err(Error::InvalidInput(format!(
-                "{len} bytes from byte {start} on lie outside the array's {total}"
+                "{len} bytes from byte {offset} on lie outside the array's {total}"
             )));
         }
-        Ok(self.as_ptr().wrapping_add(start))
+        Ok(self.as_ptr().wrapping_add(offset))
     }
 }
 

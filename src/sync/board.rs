@@ -178,44 +178,46 @@ impl AsFd for Place {
 
 /// A lock, semaphore, condition, event or counter, as another process can get it.
 ///
-/// A forked child simply goes on using its copy. Any other process needs the descriptor, by inheritance or
-/// over a Unix socket, and the key. One descriptor serves many objects, and gives access to all of them.
+/// A forked child simply goes on using its copy. Any other process needs the descriptor from [`AsFd`], by
+/// inheritance or as an [`Attachment`](crate::Attachment), and the key. One descriptor serves many objects,
+/// and gives access to all of them.
 ///
 /// ```
+/// use std::os::fd::AsFd;
+///
 /// use shmpipe::sync::{Event, Handover};
 ///
 /// let event = Event::new()?;
-/// let (descriptor, key) = (event.descriptor().try_clone_to_owned()?, event.key());
+/// let (fd, key) = (event.as_fd().try_clone_to_owned()?, event.key());
 /// // In the other process:
-/// Event::from_descriptor(descriptor, key)?.set();
+/// Event::from_fd(fd, key)?.set();
 /// assert!(event.is_set());
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-pub trait Handover: Sized {
-    /// The shared memory that the object is in.
-    fn descriptor(&self) -> BorrowedFd<'_>;
-
+pub trait Handover: AsFd + Sized {
     /// Tells the object from the others behind its descriptor.
     fn key(&self) -> u32;
 
-    /// Opens the object that `descriptor` and `key` were taken from, and fails if it is of another type.
-    fn from_descriptor(descriptor: OwnedFd, key: u32) -> Result<Self>;
+    /// Opens the object that `fd` and `key` were taken from, and fails if it is of another type.
+    fn from_fd(fd: OwnedFd, key: u32) -> Result<Self>;
 }
 
 /// Implements [`Handover`] and `Debug` for a type with a `place`, which `$open` builds from one.
 macro_rules! on_a_board {
     ($name:ident, $open:expr, $state:ident) => {
-        impl $crate::sync::Handover for $name {
-            fn descriptor(&self) -> std::os::fd::BorrowedFd<'_> {
+        impl std::os::fd::AsFd for $name {
+            fn as_fd(&self) -> std::os::fd::BorrowedFd<'_> {
                 std::os::fd::AsFd::as_fd(&self.place)
             }
+        }
 
+        impl $crate::sync::Handover for $name {
             fn key(&self) -> u32 {
                 self.place.index()
             }
 
-            fn from_descriptor(descriptor: std::os::fd::OwnedFd, key: u32) -> Result<Self> {
-                Place::open(Kind::$name, descriptor, key).map($open)
+            fn from_fd(fd: std::os::fd::OwnedFd, key: u32) -> Result<Self> {
+                Place::open(Kind::$name, fd, key).map($open)
             }
         }
 

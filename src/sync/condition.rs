@@ -55,6 +55,7 @@ impl Condition {
 
     /// Joins the waiters without waiting yet, for use with any lock, or to wait in several steps. Call it
     /// with the lock held, then release the lock and wait on the result.
+    #[doc(hidden)]
     pub fn enlist(&self) -> Result<Waiter<'_>> {
         let seat = self.place.waitlist().enlist(&self.place.me()?, self.key()).ok_or_else(|| {
             Error::Exhausted(format!("{SEATS} threads already wait for conditions that one process made"))

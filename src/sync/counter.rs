@@ -67,6 +67,7 @@ impl Counter {
     }
 
     /// Starts a wait that can be taken up again after a timeout.
+    #[doc(hidden)]
     pub fn watch(&self) -> Watch<'_> {
         Watch::gate(&self.place.cell().gate)
     }

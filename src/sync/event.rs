@@ -56,6 +56,7 @@ impl Event {
     }
 
     /// Starts a wait that can be taken up again after a timeout.
+    #[doc(hidden)]
     pub fn watch(&self) -> Watch<'_> {
         Watch::gate(&self.place.cell().gate)
     }

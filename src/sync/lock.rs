@@ -67,6 +67,7 @@ impl Lock {
     /// Frees the lock, whichever thread or process holds it, and says whether one did. It is for a lock
     /// whose guard was given to [`std::mem::forget`].
     #[inline]
+    #[doc(hidden)]
     pub fn force_unlock(&self) -> bool {
         self.place.cell().mutex.release()
     }
@@ -78,6 +79,7 @@ impl Lock {
     }
 
     /// Whether some thread of this process holds the lock.
+    #[doc(hidden)]
     pub fn is_held_by_this_process(&self) -> bool {
         self.place.is_held_here()
     }

@@ -3,7 +3,7 @@
 //! They are futexes in shared memory: there is no manager process, and no system call unless somebody has
 //! to wait. A process can be killed at any moment without blocking the others, and when the last one has
 //! gone nothing stays behind. A forked child goes on using its copies; [`Handover`] and
-//! [`Queue::descriptors`] reach any other process.
+//! [`Queue::to_fds`] reach any other process.
 
 mod board;
 mod condition;
@@ -19,14 +19,16 @@ mod semaphore;
 mod watch;
 
 pub use self::board::Handover;
-pub use self::condition::{Condition, Waiter};
+pub use self::condition::Condition;
 pub use self::counter::Counter;
 pub use self::event::Event;
 pub use self::lock::{Lock, LockGuard};
 pub use self::queue::{GetOptions, Item, PutOptions, Queue};
 pub use self::rlock::{RLock, RLockGuard};
 pub use self::semaphore::Semaphore;
-pub use self::watch::Watch;
+// What is hidden, here and among the methods, serves the Python binding, which waits in slices and has no guards.
+#[doc(hidden)]
+pub use self::{condition::Waiter, watch::Watch};
 use crate::error::{Error, Result};
 
 fn in_time(happened: bool) -> Result<()> {

@@ -67,6 +67,7 @@ impl RLock {
     }
 
     /// Undoes one `lock` whose guard was given to [`std::mem::forget`]. False if this thread is not the holder.
+    #[doc(hidden)]
     pub fn unlock(&self) -> bool {
         let cell = self.place.cell();
         let Some(depth) = self.depth().checked_sub(1) else { return false };

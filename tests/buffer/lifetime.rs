@@ -115,9 +115,14 @@ fn idle_until(connection: &mut Connection, what: &str, condition: impl Fn() -> b
 fn a_waiting_holder_gives_back_what_an_idle_creator_keeps() {
     let (_creator, mut connection) = peer(|mut connection| {
         send(&mut connection, &filled(MIB, 1));
+        connection.send(b"dropped").unwrap();
         hang();
     });
-    let place = receive(&mut connection).as_ptr();
+    let buffer = receive(&mut connection);
+    // A creator that drops it last takes it back at once, and then only it knows the place.
+    connection.recv().unwrap();
+    let place = buffer.as_ptr();
+    drop(buffer);
     idle_until(&mut connection, "the pages are given back", || resident(place, MIB) == 0);
 }
 

@@ -98,7 +98,7 @@ fn whatever_attaches_after_random_damage_lies_inside_its_file() {
         }
         if let Ok(array) = attach(&scratch, &file) {
             let mut bytes = vec![0; array.layout().byte_len()];
-            array.read_bytes(0, &mut bytes).unwrap();
+            array.read_at(0, &mut bytes).unwrap();
             assert!(bytes.len() < file.len());
             attached += 1;
         }

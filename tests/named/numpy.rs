@@ -88,7 +88,7 @@ np.savez('archive', a=np.ones(3))"#;
         let size: usize =
             std::fs::read_to_string(array.path().with_extension("size")).unwrap().parse().unwrap();
         let mut bytes = vec![0; 6 * size];
-        array.read_bytes(0, &mut bytes).unwrap();
+        array.read_at(0, &mut bytes).unwrap();
         assert_eq!((array.dtype().size(), array.shape()), (size, &[2, 3][..]), "{}", array.dtype());
         assert!(bytes.iter().enumerate().all(|(n, &byte)| usize::from(byte) == n % 251));
         scratch.options().create_raw(&format!("copy{i}"), array.layout(), Some(&bytes)).unwrap();

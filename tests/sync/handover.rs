@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::mem;
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 
 use shmpipe::Error;
@@ -21,8 +21,8 @@ fn a_new_program_uses_a_queue_and_a_lock_that_it_got_as_descriptors() {
         let key = numbers.next().unwrap() as u32;
         // SAFETY: the parent left these open for this process, and nothing else here owns them.
         let mut fds = numbers.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) });
-        let lock = Lock::from_descriptor(fds.next().unwrap(), key).unwrap();
-        let queue = Queue::from_descriptors(fds.collect()).unwrap();
+        let lock = Lock::from_fd(fds.next().unwrap(), key).unwrap();
+        let queue = Queue::from_fds(fds.collect()).unwrap();
         assert_eq!((queue.capacity(), queue.get().unwrap()), (Some(1), b"lock it".to_vec()));
         mem::forget(lock.lock().unwrap());
         // Its last handle goes, and still it is the holder.
@@ -32,7 +32,7 @@ fn a_new_program_uses_a_queue_and_a_lock_that_it_got_as_descriptors() {
     });
     isolated(|| {
         let (_first, lock, queue) = (Event::new().unwrap(), Lock::new().unwrap(), Queue::bounded(1).unwrap());
-        let fds = [lock.descriptor()].into_iter().chain(queue.descriptors());
+        let fds = [lock.as_fd()].into_iter().chain(queue.fds());
         let inheritable: Vec<_> = fds.map(|fd| nix::unistd::dup(fd).unwrap()).collect();
         let numbers =
             inheritable.iter().fold(lock.key().to_string(), |text, fd| format!("{text} {}", fd.as_raw_fd()));
@@ -49,7 +49,7 @@ fn a_new_program_uses_a_queue_and_a_lock_that_it_got_as_descriptors() {
 fn every_kind_opens_as_the_same_object_with_no_new_descriptor() {
     fn reopen<T: Handover>(made: shmpipe::Result<T>) -> (T, T) {
         let (made, before) = (made.unwrap(), support::open_descriptors());
-        let opened = T::from_descriptor(copy(made.descriptor()), made.key()).unwrap();
+        let opened = T::from_fd(copy(made.as_fd()), made.key()).unwrap();
         assert_eq!(support::open_descriptors(), before);
         (made, opened)
     }
@@ -70,23 +70,20 @@ fn every_kind_opens_as_the_same_object_with_no_new_descriptor() {
 fn the_wrong_descriptor_key_or_version_is_refused() {
     isolated(|| {
         let (event, queue) = (Event::new().unwrap(), Queue::new().unwrap());
-        let board = || copy(event.descriptor());
+        let board = || copy(event.as_fd());
         let queue_with = |first: OwnedFd| {
-            let rest = queue.descriptors().into_iter().skip(1).map(copy);
-            Queue::from_descriptors([first].into_iter().chain(rest).collect())
+            let rest = queue.fds().into_iter().skip(1).map(copy);
+            Queue::from_fds([first].into_iter().chain(rest).collect())
         };
-        assert!(matches!(Lock::from_descriptor(board(), event.key()), Err(Error::InvalidData(_))));
-        assert!(matches!(Event::from_descriptor(board(), u32::MAX), Err(Error::InvalidData(_))));
-        assert!(matches!(
-            Event::from_descriptor(copy(queue.descriptors()[0]), 0),
-            Err(Error::InvalidData(_))
-        ));
-        assert!(Event::from_descriptor(std::io::pipe().unwrap().0.into(), 0).is_err());
+        assert!(matches!(Lock::from_fd(board(), event.key()), Err(Error::InvalidData(_))));
+        assert!(matches!(Event::from_fd(board(), u32::MAX), Err(Error::InvalidData(_))));
+        assert!(matches!(Event::from_fd(copy(queue.fds()[0]), 0), Err(Error::InvalidData(_))));
+        assert!(Event::from_fd(std::io::pipe().unwrap().0.into(), 0).is_err());
         assert!(matches!(queue_with(board()), Err(Error::InvalidData(_))));
-        assert!(matches!(Queue::from_descriptors(vec![board()]), Err(Error::InvalidInput(_))));
+        assert!(matches!(Queue::from_fds(vec![board()]), Err(Error::InvalidInput(_))));
 
         File::from(board()).write_all_at(&2u32.to_ne_bytes(), 8).unwrap();
-        let refusal = Event::from_descriptor(board(), event.key()).unwrap_err().to_string();
+        let refusal = Event::from_fd(board(), event.key()).unwrap_err().to_string();
         assert!(refusal.contains("format 2") && refusal.contains("format 1"), "{refusal}");
     });
 }

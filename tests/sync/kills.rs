@@ -69,7 +69,7 @@ fn a_producer_killed_after_any_write_has_put_all_or_nothing() {
         queue.try_put(b"after").unwrap();
         let (len, unfinished, items) = (queue.len(), queue.unfinished(), drain(&queue));
         assert!(items == [&b"before"[..], b"after"] || items == [&b"before"[..], b"the victim's", b"after"]);
-        assert_eq!([len, unfinished], [items.len() as u64; 2]);
+        assert_eq!([len, unfinished], [items.len(); 2]);
         (killed, len == 3)
     };
     isolated(|| after_every_write(trial));

@@ -15,7 +15,7 @@ use crate::support::{self, PATIENCE, isolated};
 pub const IDLE_MEMORY: u64 = 3 << 19;
 
 pub fn file(queue: &Queue) -> File {
-    queue.descriptors()[0].try_clone_to_owned().unwrap().into()
+    queue.to_fds().unwrap().remove(0).into()
 }
 
 pub fn memory(queue: &Queue) -> u64 {
@@ -46,7 +46,7 @@ fn churn(queue: &Queue, steps: u64) {
         } else {
             assert!(queue.try_get().ok() == model.pop_front(), "step {step}");
         }
-        assert_eq!(queue.len(), model.len() as u64);
+        assert_eq!(queue.len(), model.len());
     }
     assert!(model.into_iter().all(|item| queue.try_get().unwrap() == item));
     assert!(memory(queue) <= IDLE_MEMORY);
@@ -99,7 +99,7 @@ fn many_producers_and_consumers_move_each_item_once_and_in_order() {
                 while let Ok(bytes) = <[u8; 4]>::try_from(queue.get().unwrap()) {
                     let number = u32::from_le_bytes(bytes);
                     assert!(last[(number / EACH) as usize].replace(number) < Some(number));
-                    assert!(queue.len() <= queue.capacity().unwrap_or(u64::MAX));
+                    assert!(queue.len() <= queue.capacity().unwrap_or(usize::MAX));
                     seen.put(&bytes).unwrap();
                 }
             };

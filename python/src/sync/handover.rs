@@ -11,18 +11,18 @@ use crate::descriptor;
 use crate::error::OrRaise;
 
 pub fn open<T: Handover>(descriptor: &Bound<'_, PyAny>, key: u32) -> PyResult<T> {
-    T::from_descriptor(descriptor::duplicate(descriptor)?, key).or_raise()
+    T::from_fd(descriptor::duplicate(descriptor)?, key).or_raise()
 }
 
 pub type Reduction<'py> = (Bound<'py, PyAny>, (Bound<'py, PyAny>, u32));
 
 pub fn reduce<'py>(this: &Bound<'py, PyAny>, inner: &impl Handover) -> PyResult<Reduction<'py>> {
     let open = this.get_type().getattr(intern!(this.py(), "_open"))?;
-    Ok((open, (descriptor::lend(inner.descriptor(), this)?, inner.key())))
+    Ok((open, (descriptor::lend(inner.as_fd(), this)?, inner.key())))
 }
 
 pub fn identity(inner: &impl Handover) -> PyResult<(u64, u32)> {
-    Ok((File::from(inner.descriptor().try_clone_to_owned()?).metadata()?.ino(), inner.key()))
+    Ok((File::from(inner.as_fd().try_clone_to_owned()?).metadata()?.ino(), inner.key()))
 }
 
 /// The methods of a class around one of the crate's objects: its own, a `repr` that shows `$state`, and

@@ -70,7 +70,7 @@ impl Queue {
         self.check_open()?;
         let mut item = Item::default();
         item.bytes.reserve(TYPICAL_ITEM);
-        match self.inner.get_with(&mut item, options.timeout(Duration::ZERO).max_len(SMALL_ITEM as u64)) {
+        match self.inner.get_with(&mut item, options.timeout(Duration::ZERO).max_len(SMALL_ITEM)) {
             Err(Error::TimedOut | Error::TooLarge { .. }) => {
                 // Interruptible: an item taken after Ctrl-C would be lost to the exception.
                 let attempt = |slice| self.inner.get_with(&mut item, options.timeout(slice).interruptible());
@@ -89,7 +89,7 @@ impl Queue {
     #[new]
     #[pyo3(signature = (maxsize = 0))]
     fn new(maxsize: i64) -> PyResult<Self> {
-        Self::around(if maxsize > 0 { sync::Queue::bounded(maxsize as u64) } else { sync::Queue::new() })
+        Self::around(if maxsize > 0 { sync::Queue::bounded(maxsize as usize) } else { sync::Queue::new() })
     }
 
     /// Adds `obj`, which is pickled here and now. Raises `Full` if there is no room in time.
@@ -134,7 +134,7 @@ impl Queue {
     }
 
     /// How many items the queue holds.
-    fn qsize(&self) -> u64 {
+    fn qsize(&self) -> usize {
         self.inner.len()
     }
 
@@ -167,11 +167,11 @@ impl Queue {
     #[staticmethod]
     fn _open(descriptors: Vec<Bound<'_, PyAny>>) -> PyResult<Self> {
         let descriptors = descriptors.iter().map(descriptor::duplicate).collect::<PyResult<_>>()?;
-        Self::around(sync::Queue::from_descriptors(descriptors))
+        Self::around(sync::Queue::from_fds(descriptors))
     }
 
     fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<Reduction<'py>> {
-        let lent = this.get().inner.descriptors().into_iter().map(|fd| descriptor::lend(fd, this));
+        let lent = this.get().inner.fds().into_iter().map(|fd| descriptor::lend(fd, this));
         Ok((this.get_type().getattr(intern!(this.py(), "_open"))?, (lent.collect::<PyResult<_>>()?,)))
     }
 

@@ -19,7 +19,7 @@ use super::protocol::blocks::Blocks;
 use super::protocol::ledger::Ledger;
 use super::roll::{self, Me, Preamble, Roll};
 use crate::buffer::{Depot, Parcel};
-use crate::error::{Error, Result};
+use crate::error::{During, Error, Result};
 use crate::sys::segment::{Backing, Segment};
 use crate::sys::shim::Ordering::Relaxed;
 use crate::sys::shim::{AtomicU64, Shareable, Shared};
@@ -77,11 +77,18 @@ impl Queue {
     }
 
     /// Makes a queue that holds at most `capacity` items, whatever their size.
-    pub fn bounded(capacity: u64) -> Result<Self> {
+    ///
+    /// ```
+    /// let queue = shmpipe::sync::Queue::bounded(1)?;
+    /// queue.put(b"fits")?;
+    /// assert!(matches!(queue.try_put(b"does not"), Err(shmpipe::Error::WouldBlock)));
+    /// # Ok::<(), shmpipe::Error>(())
+    /// ```
+    pub fn bounded(capacity: usize) -> Result<Self> {
         if capacity == 0 {
             return Err(Error::InvalidInput("a bounded queue needs a capacity of at least 1".into()));
         }
-        Self::create(capacity)
+        Self::create(capacity as u64)
     }
 
     fn create(capacity: u64) -> Result<Self> {
@@ -98,26 +105,34 @@ impl Queue {
         Ok(Self(Arc::new(Parts { layout, capacity, storage, roll: Roll::new(segment), depot })))
     }
 
-    /// What a process needs for [`Queue::from_descriptors`]. A forked child simply goes on using its copy.
+    /// Copies of the descriptors that another process needs for [`Queue::from_fds`]. A forked child simply
+    /// goes on using its copy of the queue.
     ///
     /// ```
     /// use shmpipe::sync::Queue;
     ///
     /// let queue = Queue::new()?;
-    /// let descriptors = queue.descriptors().iter().map(|fd| fd.try_clone_to_owned()).collect::<Result<_, _>>()?;
+    /// let fds = queue.to_fds()?;
     /// // In the other process:
-    /// Queue::from_descriptors(descriptors)?.put(b"hello")?;
+    /// Queue::from_fds(fds)?.put(b"hello")?;
     /// assert_eq!(queue.get()?, b"hello");
-    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// # Ok::<(), shmpipe::Error>(())
     /// ```
-    pub fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
+    pub fn to_fds(&self) -> Result<Vec<OwnedFd>> {
+        self.fds().iter().map(|fd| fd.try_clone_to_owned().during("copy a descriptor")).collect()
+    }
+
+    /// As [`Queue::to_fds`], without copying them.
+    #[doc(hidden)]
+    pub fn fds(&self) -> Vec<BorrowedFd<'_>> {
         [self.0.roll.as_fd()].into_iter().chain(self.0.depot.fds()).collect()
     }
 
-    /// Opens the queue that [`Queue::descriptors`] were taken from, in the same order.
-    pub fn from_descriptors(descriptors: Vec<OwnedFd>) -> Result<Self> {
-        let [file, depot @ ..] = <[OwnedFd; 3]>::try_from(descriptors)
-            .map_err(|given| Error::InvalidInput(format!("a queue is 3 descriptors, not {}", given.len())))?;
+    /// Opens a queue from the descriptors of [`Queue::to_fds`], in the same order.
+    pub fn from_fds(fds: Vec<OwnedFd>) -> Result<Self> {
+        let [file, depot @ ..] = <[OwnedFd; 3]>::try_from(fds).map_err(|given| {
+            Error::InvalidInput(format!("a queue has 3 descriptors, not {}", given.len()))
+        })?;
         let segment = roll::adopt(file)?;
         let layout = Shared::<Layout>::map(&segment)?;
         layout.preamble.check(MAGIC, "a queue")?;
@@ -141,6 +156,19 @@ impl Queue {
     }
 
     /// Adds an item, with attachments or a tag. After an error nothing was added.
+    ///
+    /// ```
+    /// use shmpipe::Buffer;
+    /// use shmpipe::sync::{GetOptions, Item, PutOptions, Queue};
+    ///
+    /// let (batches, batch) = (Queue::new()?, Buffer::new(1 << 20)?);
+    /// batches.put_with(b"batch 1", PutOptions::new().attachments(&[batch.into()]))?;
+    ///
+    /// let mut item = Item::default();
+    /// batches.get_with(&mut item, GetOptions::new())?;
+    /// assert_eq!(Buffer::try_from(item.attachments.remove(0))?.len(), 1 << 20);
+    /// # Ok::<(), shmpipe::Error>(())
+    /// ```
     pub fn put_with(&self, bytes: &[u8], options: PutOptions<'_>) -> Result<()> {
         let PutOptions { attachments, tag, timeout } = options;
         let parcel = (!attachments.is_empty()).then(|| self.0.depot.export(attachments)).transpose()?;
@@ -227,11 +255,22 @@ impl Queue {
     }
 
     /// How many items were put and are not yet done.
-    pub fn unfinished(&self) -> u64 {
-        self.books().unfinished()
+    pub fn unfinished(&self) -> usize {
+        self.books().unfinished() as usize
     }
 
     /// Waits until [`Queue::task_done`] has been called for every item.
+    ///
+    /// ```
+    /// let jobs = shmpipe::sync::Queue::new()?;
+    /// jobs.put(b"resize")?;
+    /// std::thread::scope(|scope| {
+    ///     scope.spawn(|| jobs.get().and_then(|_job| jobs.task_done()));
+    ///     jobs.join();
+    /// });
+    /// assert_eq!(jobs.unfinished(), 0);
+    /// # Ok::<(), shmpipe::Error>(())
+    /// ```
     pub fn join(&self) {
         self.watch().wait();
     }
@@ -242,13 +281,14 @@ impl Queue {
     }
 
     /// Starts a [`Queue::join`] that can be taken up again after a timeout.
+    #[doc(hidden)]
     pub fn watch(&self) -> Watch<'_> {
         Watch::tasks(self.books())
     }
 
     /// How many items the queue holds at this moment.
-    pub fn len(&self) -> u64 {
-        self.books().len()
+    pub fn len(&self) -> usize {
+        self.books().len() as usize
     }
 
     /// Whether it holds none at this moment.
@@ -258,12 +298,12 @@ impl Queue {
 
     /// Whether `put` would wait for room at this moment.
     pub fn is_full(&self) -> bool {
-        self.0.capacity.is_some_and(|capacity| self.len() >= capacity)
+        self.capacity().is_some_and(|capacity| self.len() >= capacity)
     }
 
     /// The most items that it holds, if it is bounded.
-    pub fn capacity(&self) -> Option<u64> {
-        self.0.capacity
+    pub fn capacity(&self) -> Option<usize> {
+        self.0.capacity.map(|capacity| capacity as usize)
     }
 
     fn books(&self) -> &Books {

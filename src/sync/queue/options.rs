@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::buffer::Attachment;
 
-/// How to put an item. See [`Queue::get_with`](super::Queue::get_with) for an example.
+/// How to put an item. See [`Queue::put_with`](super::Queue::put_with) for an example.
 #[derive(Clone, Copy, Debug, Default)]
 #[must_use]
 pub struct PutOptions<'a> {
@@ -58,12 +58,13 @@ impl GetOptions {
     }
 
     /// A longer item stays in the queue, and the call fails with [`Error::TooLarge`](crate::Error::TooLarge).
-    pub fn max_len(self, bytes: u64) -> Self {
-        Self { max_len: Some(bytes), ..self }
+    pub fn max_len(self, bytes: usize) -> Self {
+        Self { max_len: Some(bytes as u64), ..self }
     }
 
     /// Fails with [`Error::Interrupted`](crate::Error::Interrupted) after any sleep that brought no item, so
     /// that a caller can act on a signal before it takes one. It also happens with no signal.
+    #[doc(hidden)]
     pub fn interruptible(self) -> Self {
         Self { interruptible: true, ..self }
     }
