@@ -28,6 +28,8 @@ class SharedDict(MutableMapping[Key, Any]):
     only the name: it pickles as that, and dropping it leaves the contents.
     """
 
+    # A stored pickle can hold one, and must not depend on a private module's name.
+    __module__ = "shmpipe"
     __slots__ = ("__weakref__", "_address", "_attached")
     _address: _Address
     _attached: DictHandle | None

@@ -1,8 +1,10 @@
 """Jobs, their ids and their results."""
 
+import bdb
 import gc
 import multiprocessing
 import os
+import queue
 import resource
 import threading
 
@@ -41,6 +43,24 @@ class Unloadable:
         return fail, ("cannot load",)
 
 
+def throw(kind):
+    raise kind
+
+
+class Explosive:
+    """Raises `kind` in the process that loads it."""
+
+    def __init__(self, kind):
+        self.kind = kind
+
+    def __reduce__(self):
+        return throw, (self.kind,)
+
+
+def fail_with_a_lock():
+    raise ValueError(threading.Lock())
+
+
 def fail_with_two_arguments():
     raise TwoArguments(1, 2)
 
@@ -54,9 +74,9 @@ def add_under_lock(amount):
         STATE["total"] += amount
 
 
-def answer(lock, queue, end):
+def answer(lock, answers, end):
     with lock:
-        queue.put("queue")
+        answers.put("queue")
         end.send("pipe")
 
 
@@ -160,6 +180,16 @@ def test_a_failure_is_raised_with_its_traceback_and_the_other_results_are_kept(p
     assert pool.await_results("job:*") == [0, 0.0]
 
 
+def test_a_failed_singleton_does_not_hide_the_other_results(pool):
+    pool.run_job("job:bad", fail, singleton=True)
+    pool.run_job("job:good", int)
+    with pytest.raises(ValueError, match="bad chunk"):
+        pool.await_results("job:*")
+    assert pool.await_results("job:*") == [0]
+    with pytest.raises(ValueError, match="bad chunk"):
+        pool.await_results("job:bad")
+
+
 def test_exceptions_can_take_the_place_of_results(pool):
     pool.run_job("a", fail)
     pool.run_job("b", int)
@@ -173,6 +203,9 @@ def test_exceptions_can_take_the_place_of_results(pool):
         (threading.Lock, (), TypeError, "cannot pickle"),
         (Unloadable, (), ValueError, "result could not be loaded"),
         (identity, (Unloadable(),), ValueError, "could not load the job"),
+        (Explosive, (queue.Empty,), queue.Empty, "result could not be loaded"),
+        (Explosive, (SystemExit,), SystemExit, "result could not be loaded"),
+        (fail_with_a_lock, (), RuntimeError, "cannot be pickled.*ValueError"),
         (fail_with_two_arguments, (), RuntimeError, "TwoArguments: 1 and 2"),
         (fail, (Gridder,), ValueError, "Gridder"),
         (exit, (3,), SystemExit, "3"),
@@ -293,6 +326,26 @@ def test_a_registered_closure_is_a_handler_under_fork(lone):
         lone.register(object())
 
 
+def test_registering_a_bound_method_registers_its_object(lone):
+    gridder, pickles = Gridder(3), Gridder.pickles
+    lone.register(gridder.scale)
+    assert (lone.submit(gridder.scale, 2).result(), Gridder.pickles) == (6, pickles)
+
+
+def test_quitting_a_debugger_in_a_serial_job_ends_the_caller_too(lone):
+    with pytest.raises(bdb.BdbQuit):
+        lone.run_job("job", throw, (bdb.BdbQuit,), serial=True)
+
+
+def test_named_and_new_shared_arrays_travel_by_reference(lone, tmp_path):
+    named = shmpipe.create("a", 3, directory=tmp_path)
+    made = lone.submit(shmpipe.zeros, 3).result()
+    for array in (named, made):
+        returned = lone.submit(increment, array).result()
+        returned[0] = 7
+        assert array.tolist() == [7, 1, 1]
+
+
 def test_a_serial_job_runs_at_once_in_the_calling_process(lone):
     seen = []
     lone.run_job("job", lambda: seen.append((os.getpid(), shmpipe.Pool.current())), serial=True)
@@ -303,11 +356,11 @@ def test_a_serial_job_runs_at_once_in_the_calling_process(lone):
 
 def test_locks_queues_and_pipe_ends_are_job_arguments(lone):
     release = occupy(lone)
-    queue, (here, there) = shmpipe.Queue(), shmpipe.Pipe()
-    lone.run_job("job", answer, (shmpipe.Lock(), queue, there))
+    answers, (here, there) = shmpipe.Queue(), shmpipe.Pipe()
+    lone.run_job("job", answer, (shmpipe.Lock(), answers, there))
     there.close()
     release.set()
-    assert (queue.get(timeout=DEADLINE), here.recv()) == ("queue", "pipe")
+    assert (answers.get(timeout=DEADLINE), here.recv()) == ("queue", "pipe")
     with pytest.raises(EOFError):
         here.recv()
 
@@ -361,5 +414,21 @@ def test_a_pool_that_is_shut_down_or_dropped_leaves_nothing():
 
     use(True)
     before = open_descriptors()
-    assert [use(shut_down).result() for shut_down in (True, False)] == [0, 0]
+    futures = [use(shut_down) for shut_down in (True, False)]
+    assert [future.result() for future in futures] == [0, 0]
     until(is_clean)
+
+
+def test_a_pool_in_long_use_keeps_nothing_of_its_jobs(lone):
+    def use():
+        for _ in range(100):
+            done, array = shmpipe.Event(), shmpipe.zeros(1000)
+            lone.run_job("good", increment, (array,), event=done)
+            lone.run_job("bad", fail)
+            lone.await_results("*", return_exceptions=True)
+            lone.submit(identity, done).result()
+        gc.collect()
+        return len(gc.get_objects()), open_descriptors()
+
+    (objects, descriptors), (later_objects, later_descriptors) = use(), use()
+    assert later_objects < objects + 50 and later_descriptors < descriptors + 5

@@ -55,6 +55,17 @@ def test_futures_work_with_the_modules_functions_and_callbacks(executor):
     assert chained.result(DEADLINE).result(DEADLINE) == "next"
 
 
+def test_any_number_of_threads_wait_for_one_future_also_after_a_timeout():
+    with shmpipe.Pool(1) as pool, concurrent.futures.ThreadPoolExecutor(3) as threads:
+        release, future = occupy(pool), pool.submit(identity, 5)
+        waits = [threads.submit(future.result, DEADLINE) for _ in range(3)]
+        with pytest.raises(TimeoutError):
+            future.result(0.02)
+        assert "pending" in repr(future)
+        release.set()
+        assert [wait.result(DEADLINE / 2) for wait in waits] == [5] * 3
+
+
 def test_a_shutdown_finishes_the_jobs_and_refuses_more(executor):
     futures = [executor.submit(identity, number) for number in range(50)]
     executor.shutdown()
@@ -124,5 +135,7 @@ def test_it_schedules_a_dask_array_computation():
     with shmpipe.Pool(2) as pool:
         covariance = ((array - array.mean(axis=0)).T @ (array - array.mean(axis=0))).compute(scheduler=pool)
         pids = np.unique(array.map_blocks(stamp).compute(scheduler=pool))
+        doubled = array.map_blocks(lambda block: block * 2).compute(scheduler="processes", pool=pool)
+        assert np.array_equal(doubled, data * 2)
         assert set(pids) <= {child.pid for child in multiprocessing.active_children()}
     np.testing.assert_allclose(covariance, np.cov(data.T) * 599, atol=1e-9)

@@ -1,6 +1,7 @@
 """Deaths and interrupts in and around a pool."""
 
 import contextlib
+import itertools
 import multiprocessing
 import os
 import random
@@ -12,7 +13,7 @@ from concurrent.futures import BrokenExecutor
 
 import pytest
 from jobs import die, fail, identity, occupy
-from support import DEADLINE, has_ended, interrupted, until
+from support import DEADLINE, finish, has_ended, interrupted, until
 
 import shmpipe
 
@@ -108,6 +109,16 @@ def test_an_idle_worker_that_is_killed_is_replaced_and_fails_nothing(caplog):
         assert pool.submit(os.getpid).result() != pid
 
 
+def test_a_death_is_noticed_by_an_owner_that_ignores_sigchld(fork, start):
+    def own():
+        signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+        with shmpipe.Pool(1) as pool:
+            assert isinstance(pool.submit(die).exception(DEADLINE), shmpipe.WorkerDied)
+            assert pool.submit(int).result(DEADLINE) == 0
+
+    finish(start(fork, own))
+
+
 def test_workers_exit_when_their_owner_is_killed(context, start):
     queue, method = shmpipe.Queue(), context.get_start_method()
     # A forked process cannot use its parent's fork server.
@@ -137,6 +148,53 @@ def test_a_pool_whose_workers_cannot_start_fails_its_jobs(options, complaint):
             pool.submit(int).result(DEADLINE)
         with pytest.raises(BrokenExecutor, match=complaint):
             pool.start()
+
+
+@pytest.mark.parametrize("method", ["spawn", "forkserver"])
+def test_a_failing_initializer_is_reported_under_the_other_start_methods(method):
+    with shmpipe.Pool(1, start_method=method, initializer=int, initargs=("x",)) as pool:
+        with pytest.raises(BrokenExecutor, match="invalid literal") as caught:
+            pool.start()
+        assert isinstance(caught.value.__cause__, ValueError)
+
+
+def test_terminating_fails_the_jobs_and_logs_once_for_those_that_nothing_waits_for(caplog):
+    with shmpipe.Pool(1) as pool:
+        occupy(pool)
+        future = pool.submit(int)
+        for number in range(3):
+            pool.run_job(f"forgotten:{number}", int, collect_result=False)
+        pool.terminate()
+    assert isinstance(future.exception(0), BrokenExecutor)
+    assert len(caplog.records) == 1 and "3 of the jobs" in caplog.text
+
+
+def test_ctrl_c_ends_the_wait_for_the_workers_to_start():
+    release = shmpipe.Event()
+    with shmpipe.Pool(1, initializer=release.wait, initargs=(DEADLINE,)) as pool:
+        future = pool.submit(int)
+        with interrupted():
+            pool.start()
+        release.set()
+        assert future.result(DEADLINE) == 0
+
+
+def test_ctrl_c_at_any_moment_of_starting_and_collecting_leaves_the_pool_usable(fork, start):
+    def own():
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        chance, counter, numbers = random.Random(3), shmpipe.Counter(), itertools.count()
+        with shmpipe.Pool(1) as pool:
+            pool.start()
+            for _ in range(1000):
+                with contextlib.suppress(KeyboardInterrupt):
+                    signal.setitimer(signal.ITIMER_REAL, chance.uniform(1e-5, 3e-4))
+                    for number in numbers:
+                        pool.run_job(str(number), int, counter=counter)
+                        pool.await_results(str(number))
+            pool.await_counter(counter, timeout=DEADLINE)
+            assert pool.submit(int).result(DEADLINE) == 0
+
+    finish(start(fork, own))
 
 
 def test_ctrl_c_ends_each_wait_and_leaves_the_pool_usable():

@@ -1,10 +1,11 @@
 """Jobs that start jobs."""
 
 import os
+import threading
 
 import pytest
 from jobs import die, fail, identity, occupy
-from support import DEADLINE
+from support import DEADLINE, until
 
 import shmpipe
 
@@ -28,6 +29,15 @@ def start_and_wait(pool, job_id, function, *args, **options):
     pool.run_job(job_id, function, args, event=done, **options)
     pool.await_events(done)
     return os.getpid()
+
+
+def descend(depth):
+    if depth:
+        start_and_wait(shmpipe.Pool.current(), f"level:{depth}", descend, depth - 1, collect_result=False)
+
+
+def descend_serially(depth):
+    shmpipe.Pool.current().run_job(f"level:{depth}", descend_serially, (depth + 1,), serial=True)
 
 
 def start_many(count):
@@ -78,6 +88,81 @@ def test_compute_and_io_jobs_wait_for_each_other():
         compute_pid = pool.await_results("compute")
         assert pool.await_results("io") != compute_pid
         assert pool.await_results("compute again") == 1
+
+
+def test_an_io_job_waits_for_a_compute_job_that_waits_for_the_same_io_worker():
+    def outer():
+        done = shmpipe.Event()
+        pool.run_job("compute", middle, event=done)
+        assert started.wait(DEADLINE)
+        pool.run_job("unrelated", order.put, ("unrelated",), io=0)
+        pool.await_events(done, timeout=DEADLINE)
+        order.put("outer")
+
+    def middle():
+        started.set()
+        return start_and_wait(pool, "inner", order.put, "inner", io=0)
+
+    started, order = shmpipe.Event(), shmpipe.Queue()
+    with shmpipe.Pool(1, io_workers=1) as pool:
+        pool.register(outer, middle)
+        pool.run_job("outer", outer, io=0)
+        pool.await_results("outer")
+        assert [order.get(timeout=DEADLINE) for _ in range(3)] == ["inner", "outer", "unrelated"]
+
+
+def test_two_io_workers_wait_for_jobs_in_each_others_queues():
+    def cross(io):
+        absent.decrement()
+        assert absent.wait(DEADLINE)
+        return start_and_wait(pool, f"child:{io}", os.getpid, io=1 - io)
+
+    absent = shmpipe.Counter(2)
+    with shmpipe.Pool(1, io_workers=2) as pool:
+        pool.register(cross)
+        for io in (0, 1):
+            pool.run_job(f"parent:{io}", cross, (io,), io=io)
+        first, second = pool.await_results("parent:*", timeout=DEADLINE)
+        assert (pool.await_results("child:0"), pool.await_results("child:1")) == (second, first)
+
+
+def test_a_job_waits_for_a_singleton_that_was_queued_with_no_event():
+    with shmpipe.Pool(1) as pool:
+        release = occupy(pool)
+        pool.run_job("user", start_and_wait, (pool, "load", int), {"singleton": True})
+        pool.run_job("load", identity, ("first",), singleton=True)
+        release.set()
+        pool.await_results("user", timeout=DEADLINE)
+        assert pool.await_results("load") == "first"
+
+
+def test_a_chain_of_waiting_jobs_can_be_longer_than_the_recursion_limit_allows_calls():
+    with shmpipe.Pool(1) as pool:
+        pool.run_job("top", descend, (400,))
+        assert pool.await_results("top", timeout=DEADLINE) is None
+
+
+def test_endless_serial_recursion_fails_a_job_and_loses_none():
+    with shmpipe.Pool(1) as pool:
+        pool.run_job("top", descend_serially, (0,))
+        pool.await_results("top", timeout=DEADLINE)
+        results = pool.await_results("level:*", timeout=DEADLINE, return_exceptions=True)
+    assert "RecursionError" in repr(results)
+
+
+def test_a_thread_that_a_job_leaves_behind_gets_its_answer_during_a_shutdown():
+    def ask_late():
+        until(lambda: not threading.main_thread().is_alive())
+        try:
+            pool.run_job("late", int)
+        except RuntimeError as error:
+            answers.put(str(error))
+
+    answers = shmpipe.Queue()
+    with shmpipe.Pool(1) as pool:
+        pool.register(leave := lambda: threading.Thread(target=ask_late).start())
+        pool.run_job("job", leave)
+    assert "shutdown" in answers.get_nowait()
 
 
 def test_a_childs_failure_is_raised_in_the_job_that_waits():

@@ -1,8 +1,11 @@
 import itertools
 import os
 import pickle
+import shutil
+import signal
 import tempfile
 from collections.abc import MutableMapping
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -153,6 +156,51 @@ def test_dropping_the_object_leaves_the_contents_and_delete_removes_them(directo
     for call in (shared.reload, late.__len__, lambda: SharedDict.attach("d", directory=directory)):
         with pytest.raises(FileNotFoundError, match='no dict named "d"'):
             call()
+    assert array.tolist() == [1, 1]
+
+
+def test_a_temporary_dict_goes_when_its_creator_is_killed(fork, start, directory):
+    def create():
+        SharedDict.create("d", directory=directory, temporary=True)["a"] = {"b": np.ones(2)}
+        signal.pause()
+
+    path, creator = Path(directory, "d.dict"), start(fork, create)
+    until((path / "s-a").exists)
+    array = SharedDict.attach("d", directory=directory)["a"]["b"]
+    creator.kill()
+    until(lambda: not path.exists())
+    assert array.tolist() == [1, 1]
+
+
+def test_a_later_format_is_refused_by_its_number(shared, directory):
+    pickled = pickle.dumps(shared)
+    Path(shared.path, ".format").write_text("shmpipe-dict 2\n")
+    for use in (lambda: SharedDict.attach("d", directory=directory), pickle.loads(pickled).__len__):
+        with pytest.raises(ValueError, match="version 2, and this release knows version 1"):
+            use()
+
+
+def test_a_pickle_of_the_first_release_still_loads(shared, directory):
+    shared[7] = {"a": 1}
+    pickled = f"cshmpipe\nSharedDict\n)\x81(V{directory}\nVd\n]I7\natb.".encode("latin-1")
+    assert pickle.loads(pickled) == {"a": 1}
+    assert b"_shared_dict" not in pickle.dumps(shared)
+
+
+@pytest.mark.parametrize("name", ["", "..", "../d", "a/b", "a\0"])
+def test_a_name_cannot_leave_its_directory(directory, name):
+    with pytest.raises(ValueError, match="the name"):
+        SharedDict.create(name, directory=directory)
+
+
+def test_emptying_the_directory_leaves_arrays_working_and_is_named_as_the_cause(directory):
+    shared = SharedDict.create("d", directory=(inner := Path(directory, "inner")))
+    array = shared.add_array("a", 2)
+    shutil.rmtree(inner)
+    array += 1
+    for use in (lambda: shared["a"], lambda: shared.update(b=1)):
+        with pytest.raises(FileNotFoundError, match="someone has removed it"):
+            use()
     assert array.tolist() == [1, 1]
 
 

@@ -72,7 +72,9 @@ fn keys_are_listed_in_order_however_many_there_are() {
     let scratch = Scratch::in_memory();
     let dict = scratch.options().create_dict("d").unwrap();
     let mut keys = vec![Key::from(false), true.into()];
-    keys.extend((-1000..1000).map(Key::from).chain(["a".into(), "b".into()]));
+    let huge = |sign| Key::from_encoded(format!("i-{sign}1{}", "0".repeat(50))).unwrap();
+    keys.push(huge("-"));
+    keys.extend((-1000..1000).map(Key::from).chain([huge(""), "a".into(), "b".into()]));
     dict.insert(0, NewValue::Dict(keys.iter().map(|key| (key.clone(), b"".into())).collect())).unwrap();
     assert_eq!(dict.subdict(0).keys().unwrap(), keys);
 }

@@ -1,99 +1,20 @@
 """The owner's record of jobs: their ids, their outcomes, and the events and counters that they carry."""
 
-import contextlib
 import fnmatch
 import logging
 import re
 import threading
-from collections import OrderedDict
 from concurrent.futures import CancelledError, Future
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._descriptor import Descriptor
-from .._native import Counter, Event
+from . import lending
 from .failure import annotate
+from .jobs import Envelope, Identity, Job, Mark, Signal, Waiter
 from .registry import Payload, has_descriptors
 from .tickets import Tickets
 
 log = logging.getLogger("shmpipe")
-
-Signal = Event | Counter
-Identity = tuple[int, int]
-# A job as a worker gets it: the ticket, whether the value is wanted, and the call, unless the
-# worker must ask for that.
-Envelope = tuple[int, bool, Payload | None]
-# In place of a worker's number: the job runs in the pool's owner.
-OWNER = -1
-
-
-class Order(NamedTuple):
-    """All that `run_job` says about a job, but for the call."""
-
-    job_id: str | None = None
-    io: int | None = None
-    signals: tuple[Signal, ...] = ()
-    singleton: bool = False
-    collect_result: bool = False
-
-
-class Job:
-    __slots__ = ("error", "future", "host", "marks", "order", "payload", "ticket", "value", "waiters")
-
-    def __init__(self, order: Order, host: int | None = None) -> None:
-        self.order = order
-        # Who runs it, if that was settled outside the queues.
-        self.host = host
-        self.ticket = 0
-        # Kept only if a worker may ask for it.
-        self.payload: Payload | None = None
-        self.future: Future[Any] | None = None
-        self.marks: tuple[_Mark, ...] = ()
-        self.waiters: tuple[Waiter, ...] = ()
-        self.value: Any = None
-        self.error: BaseException | None = None
-
-    def envelope(self, payload: Payload | None) -> Envelope:
-        return self.ticket, self.future is not None or self.order.collect_result, payload
-
-
-class Waiter:
-    """A wait for several jobs, which wakes once."""
-
-    def __init__(self, jobs: list[Job]) -> None:
-        self.jobs = jobs
-        self.left = 0
-        self.latch = threading.Lock()
-
-
-class _Mark:
-    """An event or a counter, and the jobs that carry it."""
-
-    def __init__(self, signal: Signal) -> None:
-        self.signal = signal
-        # Unlike a dict, it finds its first item at once however many were removed.
-        self.unfinished: OrderedDict[int, Job] = OrderedDict()
-        self.failures: list[BaseException] = []
-        self.reported = 0
-
-    def begin(self, job: Job) -> None:
-        del self.failures[: self.reported]
-        self.reported = 0
-        if isinstance(self.signal, Counter):
-            self.signal.increment()
-        else:
-            self.signal.clear()
-        self.unfinished[job.ticket] = job
-
-    def end(self, job: Job) -> None:
-        if self.unfinished.pop(job.ticket, None) is None:
-            return
-        if job.error is not None:
-            self.failures.append(job.error)
-        if isinstance(self.signal, Counter):
-            with contextlib.suppress(ValueError):  # Somebody else has counted it down.
-                self.signal.decrement()
-        elif not self.unfinished:
-            self.signal.set()
 
 
 class Books:
@@ -108,16 +29,21 @@ class Books:
         self._unfinished: dict[int, Job] = {}
         # In the order of submission.
         self._named: dict[str, Job] = {}
-        self._marks: dict[Identity, _Mark] = {}
+        # The ids of failed singletons whose exceptions were raised, which wildcards then pass over.
+        self._raised: set[str | None] = set()
+        self._marks: dict[Identity, Mark] = {}
+        self._waits: dict[int, lending.Wait] = {}
 
     def enter(self, job: Job, payload: Payload | None, from_a_job: bool = False) -> bool:
         """Records a job and offers its ticket. False for a singleton that was asked for before."""
         job_id, _, signals, singleton, _ = job.order
-        if payload is not None and (signals or has_descriptors(payload)):
+        # A singleton can gain a signal later.
+        if payload is not None and (signals or singleton or has_descriptors(payload)):
             kept = [item.lasting() if isinstance(item, Descriptor) else item for item in payload[1]]
             job.payload = payload[0], kept
         with self._lock:
-            self.check_open(from_a_job)
+            if self.closing or self._refusal is not None:
+                self.check_open(from_a_job)
             if job_id is not None and (earlier := self._named.get(job_id)):
                 if not (singleton and earlier.order.singleton):
                     raise ValueError(f"the job id {job_id!r} is in use by {self._describe(earlier)}")
@@ -150,7 +76,7 @@ class Books:
             job.value, job.error = value if order.collect_result else None, error
             self._close_entry(job, keep_name=order.collect_result or order.singleton)
         if future is None:
-            if error is not None and not (watched or order.collect_result):
+            if error is not None and not (watched or order.collect_result) and self._refusal is None:
                 log.error("a job failed, and nothing waits for it", exc_info=error)
         elif error is None:
             future.set_result(value)
@@ -167,12 +93,17 @@ class Books:
             self._close_entry(job, keep_name=False)
         return True
 
-    def lend(self, identity: Identity, worker: int, io: int | None) -> tuple[int | None, Envelope] | None:
-        """Gives a worker one of the jobs that it waits for, if one that it may run has not started."""
+    def lend(self, worker: int, wait: lending.Wait) -> tuple[int | None, Envelope] | None:
+        """Gives a waiting worker a job that it depends on, if one that it may run has not started."""
         with self._lock:
-            mark = self._marks.get(identity)
-            for job in mark.unfinished.values() if mark else ():
-                if job.payload and job.order.io in (None, io) and self.tickets.claim(job.ticket):
+            self._waits = {
+                number: other
+                for number, other in self._waits.items()
+                if all(ticket in self._unfinished for ticket in other.running)
+            }
+            self._waits[worker] = wait
+            for job in lending.candidates(worker, self._waits, self._marks):
+                if job.payload and self.tickets.claim(job.ticket):
                     job.host = worker
                     return job.order.io, job.envelope(job.payload)
         return None
@@ -200,6 +131,8 @@ class Books:
             if "*" in pattern:
                 matches = re.compile(fnmatch.translate(re.sub(r"[\[?]", r"[\g<0>]", pattern))).match
                 jobs = [job for job_id, job in self._named.items() if matches(job_id)]
+                if self._raised:
+                    jobs = [job for job in jobs if job.order.job_id not in self._raised]
             else:
                 jobs = [self._named[pattern]] if pattern in self._named else []
         return [job for job in jobs if job.order.collect_result]
@@ -210,13 +143,21 @@ class Books:
                 if job.ticket in self._unfinished:
                     waiter.left += 1
                     job.waiters += (waiter,)
-            if waiter.left:
-                waiter.latch.acquire()
+            if not waiter.left:
+                waiter.latch.release()
 
     def unwatch(self, waiter: Waiter) -> None:
         with self._lock:
             for job in waiter.jobs if waiter.left else ():
                 job.waiters = tuple(other for other in job.waiters if other is not waiter)
+
+    def collect_failure(self, job: Job) -> None:
+        """Takes a failed job out of the way of the others that match a pattern."""
+        with self._lock:
+            if job.order.singleton:
+                self._raised.add(job.order.job_id)
+            else:
+                self._unname(job)
 
     def collect(self, jobs: list[Job]) -> None:
         """Frees the ids of finished jobs, except those of singletons."""
@@ -242,11 +183,14 @@ class Books:
         """Fails every unfinished job, and every later one, with a copy of `reason`."""
         with self._lock:
             self._refusal = self._refusal or reason
-            tickets = list(self._unfinished)
-        for ticket in tickets:
+            jobs = list(self._unfinished.values())
+            forgotten = sum(not (job.marks or job.future or job.order.collect_result) for job in jobs)
+        if forgotten:
+            log.error("%d of the jobs that nothing waits for did not finish: %s", forgotten, reason)
+        for job in jobs:
             error = type(reason)(*reason.args)
             error.__cause__ = reason.__cause__
-            self.finish(ticket, error=error)
+            self.finish(job.ticket, error=error)
 
     def _describe(self, job: Job) -> str:
         if job.order.singleton:
@@ -255,9 +199,8 @@ class Books:
 
     def _mark(self, job: Job, signals: tuple[Signal, ...]) -> None:
         for signal in signals:
-            mark = self._marks.get(signal._identity) or self._marks.setdefault(
-                signal._identity, _Mark(signal)
-            )
+            identity = signal._identity
+            mark = self._marks.get(identity) or self._marks.setdefault(identity, Mark(signal, identity))
             if mark not in job.marks:
                 job.marks += (mark,)
                 mark.begin(job)
@@ -268,7 +211,7 @@ class Books:
         for mark in job.marks:
             mark.end(job)
             if not mark.unfinished and not mark.failures:
-                del self._marks[mark.signal._identity]
+                del self._marks[mark.identity]
         job.marks = ()
 
     def _unname(self, job: Job) -> None:

@@ -1,6 +1,6 @@
 """The worker processes, as their owner sees them."""
 
-from collections.abc import Callable
+import os
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 from multiprocessing.process import BaseProcess
@@ -12,7 +12,8 @@ from .failure import describe_exit
 
 # How many workers in a row may die at one post before any is ready.
 _FALSE_STARTS = 3
-_NAP_SECONDS = 0.1
+# What multiprocessing, too, gives for a process whose exit status is lost.
+_UNKNOWN_STATUS = 255
 
 
 @dataclass
@@ -27,6 +28,18 @@ class Post:
     ready: bool = False
     false_starts: int = 0
     replies: Queue[Any] | None = None
+    missed: bool = False
+
+    def exitcode(self) -> int | None:
+        """Its worker's, once that has ended."""
+        if self.process is None or self.process.pid is None:
+            return None
+        if (exitcode := self.process.exitcode) is not None:
+            return exitcode
+        # A program that ignores SIGCHLD, or reaps every child itself, leaves no status. The second look
+        # gives a fork server or another thread the time to report one.
+        missed, self.missed = self.missed, not _exists(self.process.pid)
+        return _UNKNOWN_STATUS if missed and self.missed else None
 
 
 class Crew:
@@ -44,7 +57,7 @@ class Crew:
 
     def deaths(self) -> list[tuple[Post, int]]:
         """The posts whose workers have ended, and their exit codes."""
-        ended = ((post, post.process.exitcode) for post in self.posts if post.process is not None)
+        ended = ((post, post.exitcode()) for post in self.posts)
         return [(post, exitcode) for post, exitcode in ended if exitcode is not None]
 
     def replace(self, post: Post, exitcode: int) -> None:
@@ -54,13 +67,20 @@ class Crew:
             raise BrokenExecutor(f"the pool's workers cannot start: the last one {describe_exit(exitcode)}")
         self._fill(post)
 
-    def dismiss(self, give_up: Callable[[], bool]) -> None:
-        """Has idle workers exit, and waits for them."""
+    def dismiss(self) -> None:
+        """Has idle workers exit."""
         for post in self.posts:
             post.jobs.put(None)
+
+    def has_left(self, timeout: float) -> bool:
+        """Whether every worker has ended. It waits up to `timeout` for each."""
         for post in self.posts:
-            while post.process is not None and post.process.exitcode is None and not give_up():
-                post.process.join(_NAP_SECONDS)
+            if post.process is not None:
+                post.process.join(timeout)
+                if post.exitcode() is None:
+                    return False
+                self._vacate(post)
+        return True
 
     def kill(self) -> None:
         for post in self.posts:
@@ -85,4 +105,12 @@ class Crew:
         if post.process is not None:
             post.process.join()
             lifeline.cut(post.lifeline)
-        post.process, post.ready, post.replies = None, False, None
+        post.process, post.ready, post.replies, post.missed = None, False, None, False
+
+
+def _exists(pid: int) -> bool:
+    try:
+        os.getpgid(pid)
+    except ProcessLookupError:
+        return False
+    return True

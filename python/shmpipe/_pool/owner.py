@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import sys
 import threading
+from bdb import BdbQuit
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -11,9 +12,10 @@ from multiprocessing import util
 from typing import Any
 
 from .._queue import Queue
-from .books import OWNER, Books, Identity, Job, Order, Signal
+from .books import Books
 from .crew import Crew
 from .future import JobFuture
+from .jobs import OWNER, Identity, Job, Order, Signal
 from .registry import Call, Registry
 from .supervisor import Supervisor
 from .worker import Outfit
@@ -49,14 +51,14 @@ class Owner:
         # Reentrant, as a serial pool's initializer may start jobs.
         self._starting = threading.RLock()
 
-    def register(self, objects: tuple[object, ...]) -> None:
+    def register(self, objects: list[object]) -> None:
         with self._starting:
             if self._started:
                 raise RuntimeError("objects must be registered before the workers start, at the first job")
             self._registered += objects
 
     def start(self) -> Supervisor | None:
-        """Starts the workers, unless that has been done. A serial pool has none."""
+        """Starts the workers, unless that has been done. A serial pool has none, nor has one that ended."""
         with self._starting:
             if not self._started:
                 self.books.check_open()
@@ -87,7 +89,13 @@ class Owner:
         crew = Crew(multiprocessing.get_context(plan.start_method), outfit, plan.workers, plan.io_workers)
         # It runs before multiprocessing joins its children.
         at_exit = util.Finalize(None, self._finish_up_at_exit, exitpriority=20)
-        supervisor = Supervisor(self.books, crew, results, when_ended=at_exit.cancel)
+
+        def when_ended() -> None:
+            at_exit.cancel()
+            # With it go the queues, and the arrays of any jobs that are left in them.
+            self._supervisor = None
+
+        supervisor = Supervisor(self.books, crew, results, when_ended)
         supervisor.start()
         self._supervisor = supervisor
 
@@ -117,23 +125,21 @@ class Owner:
         return future
 
     def _run_here(self, job: Job, call: Call) -> None:
-        job.host = OWNER
-        if not self.books.enter(job, None):
-            return
         function, args, kwargs = call
-        outer = serial_job.set((self.pid, self._pool_id))
+        job.host, here, outer = OWNER, (self.pid, self._pool_id), serial_job.get()
         try:
-            value = function(*args, **kwargs)
+            if self.books.enter(job, None, from_a_job=outer == here):
+                serial_job.set(here)
+                self.books.finish(job.ticket, function(*args, **kwargs))
         except BaseException as error:
             self.books.finish(job.ticket, error=error)
-            if isinstance(error, KeyboardInterrupt):
+            # A job that the books refused has no ticket. BdbQuit is a debugger's way out.
+            if not job.ticket or isinstance(error, KeyboardInterrupt | BdbQuit):
                 raise
-        else:
-            self.books.finish(job.ticket, value)
         finally:
-            serial_job.reset(outer)
+            serial_job.set(outer)
 
-    def help(self, signal: Signal) -> None:
+    def help(self, signal: Signal, end: float) -> None:
         """The owner is no worker, so it leaves jobs to those."""
 
     def failures(self, identities: list[Identity]) -> list[BaseException]:

@@ -1,6 +1,7 @@
 """The public face of a pool, in its owner and in its workers."""
 
 import functools
+import inspect
 import itertools
 import multiprocessing
 import operator
@@ -12,7 +13,7 @@ from typing import Any, ParamSpec, Self, TypeVar
 
 from .._native import Counter, Event
 from . import cpus, waiting, worker
-from .books import Order, Signal
+from .jobs import Order, Signal
 from .owner import Owner, Plan, serial_job
 
 _T = TypeVar("_T")
@@ -83,8 +84,11 @@ class Pool(Executor):
         return self._own().plan.workers
 
     def register(self, *objects: object) -> None:
-        """Gives each worker its own copy of `objects` as it starts. Jobs then refer to them, unpickled."""
-        self._own().register(objects)
+        """Gives each worker its own copy of `objects` as it starts. Jobs then refer to them, unpickled.
+
+        A bound method stands for its object.
+        """
+        self._own().register([item.__self__ if inspect.ismethod(item) else item for item in objects])
 
     def start(self) -> None:
         """Starts the workers now, and waits until they are ready."""
@@ -122,7 +126,9 @@ class Pool(Executor):
             raise TypeError(f"a job's function must be callable, not {type(function).__name__}")
         if io is not None and (isinstance(io, bool) or operator.index(io) < 0):
             raise ValueError(f"io is the number of an I/O worker, counted from 0, not {io!r}")
-        signals: tuple[Signal, ...] = (*_checked(event, Event), *_checked(counter, Counter))
+        signals: tuple[Signal, ...] = () if event is None else (_expect(event, Event),)
+        if counter is not None:
+            signals += (_expect(counter, Counter),)
         order = Order(job_id, io, signals, bool(singleton), bool(collect_result))
         self._side().run_job(order, (function, tuple(args), dict(kwargs or ())), serial)
 
@@ -227,10 +233,6 @@ def _expect(signal: _T, kind: type) -> _T:
         given = type(signal)
         raise TypeError(f"expected a shmpipe.{kind.__name__}, not {given.__module__}.{given.__qualname__}")
     return signal
-
-
-def _checked(signal: _T | None, kind: type) -> tuple[_T, ...]:
-    return () if signal is None else (_expect(signal, kind),)
 
 
 def _each(function: Callable[..., _T], calls: list[tuple[Any, ...]]) -> list[_T]:

@@ -8,9 +8,11 @@ from queue import Empty
 from typing import Any
 
 from .._queue import Queue
-from .books import Books, Identity, Job, Order, log
+from .books import Books, log
 from .crew import Crew, Post
 from .failure import PackedFailure, WorkerDied, annotate, describe_exit, pack_failure, unpack_failure
+from .jobs import Identity, Job, Order
+from .lending import Wait
 from .registry import Payload, has_descriptors
 
 _CHECK_SECONDS = 0.1
@@ -74,7 +76,7 @@ class Supervisor:
                     for post, exitcode in self._crew.deaths():
                         self._bury(post, exitcode)
             if not self._terminating:
-                self._crew.dismiss(lambda: self._terminating)
+                self._dismiss()
         except BrokenExecutor as error:
             reason = error
         except BaseException as error:
@@ -83,20 +85,30 @@ class Supervisor:
         finally:
             self._crew.kill()
             self._books.abandon(reason)
+            self._when_ended()
             self.settled.set()
             self._ended.set()
-            self._when_ended()
+
+    def _dismiss(self) -> None:
+        self._crew.dismiss()
+        # An initializer, or a thread that a job left behind, may still wait for an answer.
+        while not (self._terminating or self._crew.has_left(_CHECK_SECONDS)):
+            self._drain()
+
+    def _drain(self) -> None:
+        for _ in range(self._results.qsize()):
+            self._receive(0)
 
     def _receive(self, timeout: float) -> None:
         try:
             ticket, succeeded, outcome = self._results._get_as(0, timeout)
-        except Empty:
-            return
-        except Exception as error:
+        except BaseException as error:
+            # Loading a result can raise anything, even `Empty`. The receipt tells whether one was taken.
             ticket = self._results._take_receipt(0)
-            if not ticket or ticket == self._last_ticket:
+            if ticket and ticket != self._last_ticket:
+                self._books.finish(ticket, error=annotate(error, "The job's result could not be loaded."))
+            elif not isinstance(error, Empty):
                 raise
-            self._books.finish(ticket, error=annotate(error, "The job's result could not be loaded."))
             return
         self._last_ticket = ticket
         if not ticket:
@@ -108,8 +120,7 @@ class Supervisor:
 
     def _bury(self, post: Post, exitcode: int) -> None:
         # Whatever it finished is in the queue by now.
-        for _ in range(self._results.qsize()):
-            self._receive(0)
+        self._drain()
         assert post.process is not None
         fate = f"the worker {post.process.name} (pid {post.process.pid}) {describe_exit(exitcode)}"
         lost = self._books.held_by(post.number, post.jobs._take_receipt(post.number))
@@ -156,8 +167,8 @@ class Supervisor:
     def _answer_payload(self, _number: int, ticket: int) -> Payload | None:
         return self._books.payload(ticket)
 
-    def _answer_lend(self, number: int, identity: Identity, io: int | None) -> object:
-        return self._books.lend(identity, number, io)
+    def _answer_lend(self, number: int, wait: Wait) -> object:
+        return self._books.lend(number, wait)
 
     def _answer_failures(self, _number: int, identities: list[Identity]) -> list[PackedFailure]:
         return [pack_failure(error) for error in self._books.failures(identities)]

@@ -6,8 +6,9 @@ from typing import Any
 
 from .._native import Counter
 from .._wait import deadline
-from .books import Books, Signal, Waiter
+from .books import Books
 from .failure import annotate
+from .jobs import Signal, Waiter
 from .owner import Owner
 from .worker import Worker
 
@@ -18,7 +19,7 @@ def await_results(books: Books, pattern: str, progress: str | None, timeout: flo
     """With `keep`, a failed job's exception takes the place of its result."""
     end, jobs = deadline(timeout), books.matching(pattern)
     if not jobs:
-        raise LookupError(f"no job that is pending, or whose result is still to collect, matches {pattern!r}")
+        raise LookupError(f"no job whose result is still to come, or to collect, matches {pattern!r}")
     waiter = Waiter(jobs)
     try:
         books.watch(waiter)
@@ -31,7 +32,7 @@ def await_results(books: Books, pattern: str, progress: str | None, timeout: flo
         raise TimeoutError(f"{waiter.left} of {len(jobs)} jobs that match {pattern!r} have not finished")
     for job in () if keep else jobs:
         if job.error is not None:
-            books.collect([job])
+            books.collect_failure(job)
             if len(jobs) > 1:
                 annotate(job.error, f"The other results are kept: await {pattern!r} again to get them.")
             raise job.error
@@ -48,7 +49,7 @@ def await_signals(
     def wait(nap: float) -> bool:
         while unmet:
             if nap:
-                side.help(unmet[-1])
+                side.help(unmet[-1], end)
             if not unmet[-1].wait(nap):
                 return False
             unmet.pop()

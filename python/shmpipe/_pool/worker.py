@@ -4,10 +4,14 @@ Its queue gives it envelopes, and `None` to end. To the owner it sends `(ticket,
 job, and `(0, name, arguments)` for anything else.
 """
 
+import math
 import os
 import signal
+import sys
 import threading
+import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,10 +19,14 @@ from .. import _sync
 from .._descriptor import Descriptor
 from .._queue import Queue
 from . import cpus, lifeline
-from .books import Identity, Order, Signal
 from .failure import annotate, pack_failure, unpack_failure
+from .jobs import Identity, Order, Signal
+from .lending import Wait
 from .registry import Call, Payload, Registry
 from .tickets import Tickets
+
+# Jobs run on top of a waiting one only while its stack has fewer frames than this.
+_DEEPEST_STACK = 300
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,7 @@ class Worker:
         self._io = io
         self._replies: Queue[Any] | None = None
         self._asking = threading.Lock()
+        self._running: list[int] = []
 
     def serve(self, jobs: Queue[Any]) -> None:
         claim = self.outfit.tickets.claim
@@ -60,10 +69,17 @@ class Worker:
         if serial and ticket:
             self._run(ticket, order.collect_result, None, call)
 
-    def help(self, signal: Signal) -> None:
-        """Runs the jobs that carry `signal` and have not started, for which no other worker may be free."""
-        while self.pid == os.getpid() and not signal.wait(0):
-            lent = self._ask("lend", signal._identity, self._io)
+    def help(self, signal: Signal, end: float = math.inf) -> None:
+        """Runs the jobs that `signal` waits for and that have not started, as no other worker may be free."""
+        if _stack_is_deep():
+            with ThreadPoolExecutor(1) as fresh_stack:
+                fresh_stack.submit(self._borrow_jobs, signal, end).result()
+        else:
+            self._borrow_jobs(signal, end)
+
+    def _borrow_jobs(self, signal: Signal, end: float) -> None:
+        while self.pid == os.getpid() and not signal.wait(0) and time.monotonic() < end:
+            lent = self._ask("lend", Wait(signal._identity, self._io, tuple(self._running)))
             if lent is None:
                 return
             io, job = lent
@@ -101,6 +117,7 @@ class Worker:
 
     def _run(self, ticket: int, wanted: bool, payload: Payload | None, call: Call | None = None) -> None:
         put = self.outfit.results._put_tagged
+        self._running.append(ticket)
         try:
             function, args, kwargs = call or self._load(ticket, payload)
             value = function(*args, **kwargs)
@@ -108,7 +125,21 @@ class Worker:
         except BaseException as error:
             if self.pid != os.getpid():
                 raise  # The job has forked, and this is its child leaving.
-            put((ticket, False, pack_failure(error)), ticket)
+            try:
+                put((ticket, False, pack_failure(error)), ticket)
+            except Exception as obstacle:  # Such as no stack, memory or descriptors left.
+                summary = f"{type(error).__name__} (sending it raised {type(obstacle).__name__})"
+                put((ticket, False, (None, summary, summary)), ticket)
+        finally:
+            self._running.remove(ticket)
+
+
+def _stack_is_deep() -> bool:
+    try:
+        sys._getframe(min(_DEEPEST_STACK, sys.getrecursionlimit() // 2))
+    except ValueError:
+        return False
+    return True
 
 
 _current: Worker | None = None

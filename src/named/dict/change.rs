@@ -7,7 +7,7 @@ use super::{Key, NewValue, SharedDict, Snapshot, Value, tree, unless_missing};
 use crate::cleanup::{Draft, Workspace};
 use crate::error::{During, Error, Result};
 use crate::named::{Array, Element, Layout, Order, RawArray};
-use crate::sys::files::{Dir, EntryKind};
+use crate::sys::files::{Dir, EntryKind, Status};
 
 impl SharedDict {
     /// Stores a value, in one step, over any that is under `key`.
@@ -117,7 +117,9 @@ impl SharedDict {
 
     /// Fails for a dict that is gone, before it would create the directory again.
     fn workspace(&self) -> Result<Workspace> {
-        self.open_levels(0)?;
+        if Status::of_path(&self.root.path).is_err() {
+            self.open_levels(0)?;
+        }
         Workspace::open(&self.directory().0)
     }
 

@@ -160,7 +160,7 @@ pub(super) fn keys(dir: &Dir, path: &Path) -> Result<Vec<Key>> {
     for name in dir.snapshot().during("list a dict")? {
         keys.extend(if is_hashed(&name) { long_key(dir, &name, path)? } else { Key::from_file_name(&name) });
     }
-    keys.sort_by_cached_key(|key| (key.as_encoded()[0], key.as_int(), key.as_encoded().to_vec()));
+    keys.sort_unstable();
     Ok(keys)
 }
 

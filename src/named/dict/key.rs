@@ -1,5 +1,6 @@
 //! A dict's keys, and the file names that stand for them.
 
+use std::cmp::Ordering;
 use std::ffi::{CStr, CString};
 use std::fmt;
 use std::io::Write;
@@ -17,6 +18,7 @@ const HASHED: &[u8] = b"h-";
 /// assert_eq!(Key::from("a/b").as_str(), Some("a/b"));
 /// assert_eq!(Key::from(7).as_int(), Some(7));
 /// assert_ne!(Key::from(1), Key::from(true));
+/// assert!(Key::from(9) < Key::from(10));
 /// ```
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Key(Vec<u8>);
@@ -87,6 +89,27 @@ impl Key {
     }
 }
 
+/// Booleans, then integers, then strings, each in ascending order.
+impl Ord for Key {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let by_magnitude = |left: &[u8], right: &[u8]| (left.len(), left).cmp(&(right.len(), right));
+        match (&self.0[..], &other.0[..]) {
+            (left @ [b'i', _, b'-', ..], right @ [b'i', _, b'-', ..]) => by_magnitude(right, left),
+            (left @ [b'i', _, b'0'..=b'9', ..], right @ [b'i', _, b'0'..=b'9', ..]) => {
+                by_magnitude(left, right)
+            }
+            // A minus sign comes before every digit.
+            (left, right) => left.cmp(right),
+        }
+    }
+}
+
+impl PartialOrd for Key {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
 pub(super) fn is_hashed(name: &CStr) -> bool {
     name.to_bytes().starts_with(HASHED)
 }
@@ -125,7 +148,7 @@ macro_rules! from_integers {
     )*};
 }
 
-from_integers!(i32 i64 i128 u32 u64 usize);
+from_integers!(i8 i16 i32 i64 i128 isize u8 u16 u32 u64 u128 usize);
 
 impl fmt::Debug for Key {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
