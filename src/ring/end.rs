@@ -15,6 +15,10 @@ use crate::error::{Error, Result};
 use crate::sys::shim::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::shim::{Bytes, Process, Shared};
 
+/// Each look at the consumer's cursor costs it a cache miss. With a full ring it has work for a while,
+/// so the producer looks about once a microsecond.
+const PAUSES_ON_A_FULL_RING: usize = 32;
+
 /// Wakes a peer that waits in a reactor.
 pub(crate) trait Router: Send + Sync {
     fn wake(&self, route: Route);
@@ -202,9 +206,10 @@ impl End {
     #[inline]
     pub(crate) fn spin(&self, spin: &mut Spin, most: Duration) -> bool {
         spin.within(most, || {
-            if self.role == Role::Consumer {
+            match self.role {
                 // The next bytes then travel beside the cursor, not after it.
-                self.data.prefetch(self.cursor);
+                Role::Consumer => self.data.prefetch(self.cursor),
+                Role::Producer => (0..PAUSES_ON_A_FULL_RING).for_each(|_| std::hint::spin_loop()),
             }
             self.has_news()
         })
