@@ -10,6 +10,7 @@
 //! stretched to cover their rhythm. The plain spin after it shows whether that helped.
 
 use std::hint::spin_loop;
+use std::mem;
 use std::time::{Duration, Instant};
 
 /// Long enough to outlast the peer's wake-up on a virtual machine.
@@ -32,6 +33,8 @@ pub(crate) struct Spin {
     /// Short sleeps to go before the next spin.
     rest: u32,
     last_sleep: Option<Instant>,
+    /// One hit after a long sleep is a lone answer, and does not make up for the miss before it.
+    slept_long: bool,
 }
 
 impl Default for Spin {
@@ -42,7 +45,7 @@ impl Default for Spin {
 
 impl Spin {
     pub(crate) fn new(limit: Duration) -> Self {
-        Self { limit, stretch: None, misses: 0, rest: 0, last_sleep: None }
+        Self { limit, stretch: None, misses: 0, rest: 0, last_sleep: None, slept_long: false }
     }
 
     /// Polls `ready` for the allowance. After `false`, sleep, and then call [`Spin::woke`].
@@ -81,7 +84,7 @@ impl Spin {
     /// The wait ended within its allowance.
     #[inline]
     pub(crate) fn hit(&mut self) {
-        if self.stretch.take().is_none() {
+        if self.stretch.take().is_none() & !mem::take(&mut self.slept_long) {
             self.misses /= 2;
         }
     }
@@ -104,7 +107,8 @@ impl Spin {
 
     /// The sleep ended with what was waited for.
     pub(crate) fn woke(&mut self) {
-        if self.rest > 0 && self.last_sleep.is_some_and(|since| since.elapsed() < self.longest()) {
+        self.slept_long = self.last_sleep.is_some_and(|since| since.elapsed() >= self.longest());
+        if self.rest > 0 && !self.slept_long {
             self.rest -= 1;
         }
     }
@@ -140,6 +144,18 @@ mod tests {
         }
         (0..4).for_each(|_| spin.hit());
         assert_eq!(spins_in(&mut spin, 4), 4);
+    }
+
+    #[test]
+    fn lone_answers_between_long_sleeps_do_not_keep_the_spin_going() {
+        let mut spin = Spin::new(Duration::from_nanos(1));
+        for _ in 0..=FORGIVEN_MISSES {
+            spin.hit();
+            spin.gave_up();
+            std::thread::sleep(Duration::from_micros(10));
+            spin.woke();
+        }
+        assert!(spin.allowance().is_zero());
     }
 
     #[test]
