@@ -2,10 +2,11 @@
 
     python benches/pool.py [--rounds N] [WORK ...]
 
-It needs a release build. Each figure is the median of the rounds.
+It needs a release build. Each figure is the median of the rounds. A round of all works takes a minute.
 """
 
 import multiprocessing
+import os
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor
@@ -14,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import FORK, Work, die_with_parent, main
+from harness import FORK, Measure, Work, die_with_parent, main
 
 import shmpipe
 
@@ -66,6 +67,16 @@ def round_trip(make: Callable[[], Any], apply: Apply, count: int, *call: Any) ->
         return (time.perf_counter() - began) / count
 
 
+def on_one_core(measure: Measure) -> float:
+    """A pool that sleeps on pipes is often at its best where no wake-up crosses to another core."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(allowed)])
+    try:
+        return measure()
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
 def array_job(make: Callable[[], Any], apply: Apply, count: int, shared: bool) -> float:
     values = np.arange(ARRAY_BYTES // 8)
     return round_trip(make, apply, count, touch, shmpipe.share(values) if shared else values)
@@ -77,6 +88,16 @@ def many_futures(make: Callable[[], Executor], count: int) -> float:
         began = time.perf_counter()
         futures = [pool.submit(successor, number) for number in range(count)]
         total = sum(future.result() for future in futures)
+        seconds = time.perf_counter() - began
+    assert total == count * (count + 1) // 2
+    return seconds
+
+
+def chunked_map(make: Callable[[], Executor], count: int) -> float:
+    with make() as pool:
+        pool.submit(nothing).result()
+        began = time.perf_counter()
+        total = sum(pool.map(successor, range(count), chunksize=1000))
         seconds = time.perf_counter() - began
     assert total == count * (count + 1) // 2
     return seconds
@@ -102,19 +123,30 @@ def idle_cpu_seconds() -> float:
         return time.process_time() + sum(int(file.read_text().split()[0]) for file in files) / 1e9
 
     with ours(io_workers=1) as pool:
+        pool.start()
         list(pool.map(successor, range(1000)))
         before = used()
         time.sleep(IDLE_SECONDS)
         return (used() - before) / IDLE_SECONDS
 
 
-APPLY = {"multiprocessing.Pool.apply": (partial(round_trip, standard_pool, by_apply, 2_000, nothing), 3)}
+standard_trip = partial(round_trip, standard_pool, by_apply, 2_000, nothing)
+trip_by_id = partial(round_trip, ours, by_id, 10_000, nothing)
+trip_by_future = partial(round_trip, ours, by_future, 10_000, nothing)
+APPLY = {"multiprocessing.Pool.apply": (standard_trip, 3)}
+APPLY_ON_ONE_CORE = {"multiprocessing.Pool.apply": (partial(on_one_core, standard_trip), 3)}
 EXECUTOR = {"ProcessPoolExecutor": (partial(many_futures, standard_executor, 100_000), 5)}
 WORKS = {
-    "round-trip": Work(partial(round_trip, ours, by_id, 10_000, nothing), APPLY),
-    "round-trip-future": Work(partial(round_trip, ours, by_future, 10_000, nothing), APPLY),
+    "round-trip": Work(trip_by_id, APPLY),
+    "round-trip-future": Work(trip_by_future, APPLY),
+    "one-core": Work(partial(on_one_core, trip_by_id), APPLY_ON_ONE_CORE),
+    "one-core-future": Work(partial(on_one_core, trip_by_future), APPLY_ON_ONE_CORE),
     "100k": Work(partial(many_ids, 100_000), EXECUTOR),
     "100k-futures": Work(partial(many_futures, ours, 100_000), EXECUTOR),
+    "million-chunked": Work(
+        partial(chunked_map, ours, 10**6),
+        {"ProcessPoolExecutor": (partial(chunked_map, standard_executor, 10**6), 1)},
+    ),
     "million": Work(partial(many_ids, 10**6), {"12 times 100k": (lambda: 12 * many_ids(100_000), 1)}),
     "million-futures": Work(
         partial(many_futures, ours, 10**6), {"12 times 100k": (lambda: 12 * many_futures(ours, 100_000), 1)}
