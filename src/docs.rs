@@ -12,6 +12,7 @@ pages! {
     buffers: "docs/buffers.md",
     connections: "docs/connections.md",
     frameworks: "docs/frameworks.md",
+    locks_and_queues: "docs/locks-and-queues.md",
     named_arrays: "docs/named-arrays.md",
     shared_dict: "docs/shared-dict.md",
 }

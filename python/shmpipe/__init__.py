@@ -1,13 +1,62 @@
 """Connections, queues, locks, a job pool and numpy arrays between processes, over shared memory."""
 
+from multiprocessing import AuthenticationError, BufferTooShort
+from queue import Empty, Full
+
 from . import _stdlib as _stdlib
-from ._arrays import *
-from ._connection import *
-from ._listener import *
-from ._named import *
+from ._arrays import empty, get_sharing_strategy, is_shared, set_sharing_strategy, share, zeros
+from ._connection import Connection, Pipe
+from ._listener import Client, Listener, connect_async
+from ._named import attach, create, list_arrays, unlink
+from ._native import (
+    BoundedSemaphore,
+    Counter,
+    Event,
+    HolderDiedWarning,
+    JoinableQueue,
+    Lock,
+    Queue,
+    RLock,
+    Semaphore,
+)
 from ._native import __version__ as __version__
-from ._pool import *
-from ._queue import *
-from ._shared_dict import *
-from ._sync import *
-from ._wait import *
+from ._pool import Pool, WorkerDied
+from ._shared_dict import SharedDict
+from ._sync import Condition
+from ._wait import wait
+
+__all__ = [
+    "AuthenticationError",
+    "BoundedSemaphore",
+    "BufferTooShort",
+    "Client",
+    "Condition",
+    "Connection",
+    "Counter",
+    "Empty",
+    "Event",
+    "Full",
+    "HolderDiedWarning",
+    "JoinableQueue",
+    "Listener",
+    "Lock",
+    "Pipe",
+    "Pool",
+    "Queue",
+    "RLock",
+    "Semaphore",
+    "SharedDict",
+    "WorkerDied",
+    "attach",
+    "connect_async",
+    "create",
+    "empty",
+    "get_sharing_strategy",
+    "is_shared",
+    "list_arrays",
+    "set_sharing_strategy",
+    "share",
+    "unlink",
+    "wait",
+    "zeros",
+]

@@ -4,7 +4,7 @@ import math
 import operator
 import sys
 from collections.abc import Iterable
-from typing import Any, Literal, SupportsIndex
+from typing import Any, Literal, SupportsIndex, TypeAlias
 
 import numpy as np
 from numpy.ma import MaskedArray
@@ -13,10 +13,8 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from . import _native
 from ._native import Buffer, Memory, NamedMemory
 
-__all__ = ["empty", "get_sharing_strategy", "is_shared", "set_sharing_strategy", "share", "zeros"]
-
 Reduction = tuple[Any, ...]
-Shape = SupportsIndex | Iterable[SupportsIndex]
+Shape: TypeAlias = SupportsIndex | Iterable[SupportsIndex]
 Order = Literal["C", "F"]
 Strategy = Literal["file_descriptor", "file_system"]
 
@@ -61,19 +59,28 @@ def get_sharing_strategy() -> Strategy:
 
 
 def _allocate(shape: Shape, dtype: DTypeLike, order: Order, zeroed: bool) -> NDArray[Any]:
-    kind = np.dtype(dtype)
-    if kind.hasobject:
-        raise TypeError(f"the dtype {kind} holds Python objects, which cannot be shared between processes")
-    if kind.itemsize == 0 and kind.kind in "SU":
-        kind = np.dtype((kind, 1))
+    lengths, element = layout(shape, dtype, order)
+    memory: Any = Buffer(min(math.prod(lengths) * element.itemsize, sys.maxsize), zeroed)
+    return np.ndarray(lengths, element, memory, order=order)
+
+
+def layout(shape: Shape, dtype: DTypeLike, order: str) -> tuple[list[int], np.dtype[Any]]:
+    """The dimensions and element type of an array to share, from arguments such as `numpy.zeros` takes."""
+    if order not in ("C", "F"):
+        raise ValueError(f"order must be 'C' or 'F', not {order!r}")
     try:
         lengths = [operator.index(shape)]  # type: ignore[arg-type]
     except TypeError:
-        lengths = [operator.index(length) for length in shape]  # type: ignore[union-attr]
-    if min(lengths, default=0) < 0:
-        raise ValueError("negative dimensions are not allowed")
-    memory: Any = Buffer(min(math.prod(lengths) * kind.itemsize, sys.maxsize), zeroed)
-    return np.ndarray(lengths, kind, memory, order=order)
+        if not isinstance(shape, Iterable):
+            raise
+        lengths = [operator.index(length) for length in shape]
+    if not all(0 <= length <= sys.maxsize for length in lengths):
+        raise ValueError(f"the shape {tuple(lengths)} has a negative or impossibly large dimension")
+    # numpy turns a dtype's own shape into further dimensions, and gives "S" and "U" a length.
+    sample = np.empty(0, dtype)
+    if sample.dtype.hasobject:
+        raise TypeError(f"cannot share the dtype {sample.dtype}: it holds Python objects or other pointers")
+    return [*lengths, *sample.shape[1:]], sample.dtype
 
 
 def _whereabouts(array: NDArray[Any]) -> tuple[Memory, int] | None:

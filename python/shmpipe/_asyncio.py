@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from ._native import Outgoing
 from ._wait import BUSY, BUSY_NAP
 
 _Argument = TypeVar("_Argument")
@@ -26,13 +27,16 @@ class Waits:
             await (asyncio.sleep(BUSY_NAP) if outcome == BUSY else self.readable(outcome))
         return outcome[0]
 
-    async def send(self, step: _Step[_Argument], argument: _Argument) -> None:
+    async def send(self, step: _Step[Outgoing], message: Outgoing) -> None:
         """As `repeat`, one task at a time: a message would abort another that is under way."""
         loop = asyncio.get_running_loop()
         if self._turns is None or self._turns[0] is not loop:
             self._turns = loop, asyncio.Lock()
         async with self._turns[1]:
-            await self.repeat(step, argument)
+            try:
+                await self.repeat(step, message)
+            finally:
+                message.end_turn()
 
     async def readable(self, descriptor: int) -> None:
         loop = asyncio.get_running_loop()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from multiprocessing import BufferTooShort
 from typing import TYPE_CHECKING, Any, Self
 
 from . import _native
@@ -13,8 +12,6 @@ if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
 
     from ._asyncio import Waits
-
-__all__ = ["BufferTooShort", "Connection", "Pipe"]
 
 
 class Connection(_native.Connection):
@@ -63,14 +60,17 @@ class Connection(_native.Connection):
         self.close()
 
     def __reduce__(self) -> Reduction:
-        descriptors = [Descriptor(number, self) for number in self._descriptors()]
-        if not descriptors:
+        if (parts := self._parts()) is None:
             raise TypeError("only the ends of a Pipe() can be sent to another process; let it connect itself")
-        return _adopt, (descriptors, self.readable, self.writable)
+        numbers, send_lock = parts
+        descriptors = [Descriptor(number, self) for number in numbers]
+        return _adopt, (descriptors, send_lock, self.readable, self.writable)
 
 
-def _adopt(descriptors: list[Descriptor], readable: bool, writable: bool) -> Connection:
-    return Connection(_native.Link.adopt(descriptors), readable, writable)
+def _adopt(
+    descriptors: list[Descriptor], send_lock: _native.Lock, readable: bool, writable: bool
+) -> Connection:
+    return Connection(_native.Link.adopt(descriptors, send_lock), readable, writable)
 
 
 def Pipe(duplex: bool = True) -> tuple[Connection, Connection]:

@@ -3,14 +3,11 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterator
-from multiprocessing import AuthenticationError
 from multiprocessing.connection import answer_challenge, deliver_challenge
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 from . import _native
 from ._connection import Connection
-
-__all__ = ["AuthenticationError", "Client", "Listener", "connect_async"]
 
 Address = str | bytes | os.PathLike[str]
 _Challenges = tuple[Callable[[Any, bytes], None], ...]
@@ -79,6 +76,9 @@ class Listener:
         if self._listener is None:
             raise OSError("listener is closed")
         return self._listener
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a Listener cannot be sent to another process; send its address")
 
     def __enter__(self) -> Self:
         return self

@@ -1,21 +1,16 @@
 """Named arrays: `.npy` files that any process of this user maps by name."""
 
-import operator
 import os
-import sys
-from collections.abc import Iterable
-from typing import Any, Literal, SupportsIndex, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from . import _npy
+from ._arrays import Order, Shape, layout
 from ._native import NamedMemory
 
-__all__ = ["attach", "create", "list_arrays", "unlink"]
-
 Directory: TypeAlias = str | os.PathLike[str] | None
-Shape: TypeAlias = SupportsIndex | Iterable[SupportsIndex]
 
 
 def create(
@@ -23,7 +18,7 @@ def create(
     shape: Shape,
     dtype: DTypeLike = float,
     *,
-    order: Literal["C", "F"] = "C",
+    order: Order = "C",
     directory: Directory = None,
     temporary: bool = False,
     replace: bool = False,
@@ -54,14 +49,8 @@ def list_arrays(*, directory: Directory = None) -> list[str]:
 
 def form(shape: Shape, dtype: DTypeLike, order: str) -> tuple[str, list[int], bool]:
     """What a header needs, from arguments such as `numpy.zeros` takes."""
-    if order not in ("C", "F"):
-        raise ValueError(f"order must be 'C' or 'F', not {order!r}")
-    sizes = [operator.index(size) for size in (shape if isinstance(shape, Iterable) else [shape])]
-    if not all(0 <= size <= sys.maxsize for size in sizes):
-        raise ValueError(f"the shape {tuple(sizes)} has a negative or impossibly large dimension")
-    # numpy turns a dtype's own shape into further dimensions, and gives "S" and "U" a length.
-    sample = np.empty(0, dtype)
-    return _npy.describe(sample.dtype), [*sizes, *sample.shape[1:]], order == "F"
+    lengths, element = layout(shape, dtype, order)
+    return _npy.describe(element), lengths, order == "F"
 
 
 def as_array(memory: NamedMemory) -> NDArray[Any]:

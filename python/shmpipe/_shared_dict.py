@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from . import _npy
-from ._named import Directory, Shape, as_array, form
+from ._arrays import Shape
+from ._named import Directory, as_array, form
 from ._native import DictHandle, NamedMemory, locate
 
 __all__ = ["SharedDict"]

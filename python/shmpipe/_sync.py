@@ -1,4 +1,4 @@
-"""Locks, semaphores, conditions, events and counters between processes."""
+"""What Python adds to the native locks: `Condition`, and the hook before a wait."""
 
 import sys
 import threading
@@ -6,18 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ._native import BoundedSemaphore, Counter, Event, HolderDiedWarning, Lock, RLock, Semaphore, Waiters
-
-__all__ = [
-    "BoundedSemaphore",
-    "Condition",
-    "Counter",
-    "Event",
-    "HolderDiedWarning",
-    "Lock",
-    "RLock",
-    "Semaphore",
-]
+from ._native import Counter, Event, Lock, RLock, Waiters
 
 _T = TypeVar("_T")
 

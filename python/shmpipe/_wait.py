@@ -14,8 +14,6 @@ from ._native import Connection
 if TYPE_CHECKING:
     from _typeshed import FileDescriptorLike
 
-__all__ = ["wait"]
-
 _Waitable = TypeVar("_Waitable", bound="FileDescriptorLike")
 
 # A step gives this in place of a descriptor while another thread uses that half of the connection.

@@ -21,5 +21,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     memory::register(module)?;
     named::register(module)?;
     module.add_class::<words::Words>()?;
-    sync::register(module)
+    sync::register(module)?;
+    // PyO3 lists everything here; what is public is for `shmpipe/__init__.py` to say.
+    module.delattr("__all__")
 }

@@ -3,6 +3,8 @@ import multiprocessing
 import pytest
 from support import DEADLINE, die_with_parent
 
+import shmpipe
+
 # Without this, each child of the fork server would import them again.
 multiprocessing.set_forkserver_preload(["shmpipe", "pytest"])
 
@@ -11,6 +13,12 @@ multiprocessing.set_forkserver_preload(["shmpipe", "pytest"])
 def context(request):
     """A multiprocessing context of each start method in turn."""
     return multiprocessing.get_context(request.param)
+
+
+@pytest.fixture(params=["shmpipe", "multiprocessing"])
+def library(request):
+    """Our locks and queues, then multiprocessing's, whose spawn context suits every start method."""
+    return shmpipe if request.param == "shmpipe" else multiprocessing.get_context("spawn")
 
 
 @pytest.fixture

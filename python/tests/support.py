@@ -4,13 +4,18 @@ import contextlib
 import ctypes
 import os
 import signal
+import subprocess
 import threading
 import time
+from pathlib import Path
 
 import pytest
 
 # For whatever must happen soon. Generous, since the machine may be loaded.
 DEADLINE = 30.0
+# For whatever must not happen.
+MOMENT = 0.02
+PROJECT = Path(__file__).parents[2]
 _PR_SET_PDEATHSIG = 1
 
 
@@ -23,6 +28,13 @@ def finish(child, exitcode=0):
     """Waits for a process, and checks how it ended."""
     child.join(DEADLINE)
     assert child.exitcode == exitcode
+
+
+def run(*command, cwd=None, timeout=DEADLINE * 1.5):
+    """Runs a program, which must succeed, and returns its result with its output."""
+    ran = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=timeout)
+    assert ran.returncode == 0, f"status {ran.returncode}\n{ran.stdout}{ran.stderr}"
+    return ran
 
 
 def until(condition):

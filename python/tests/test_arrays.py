@@ -168,6 +168,12 @@ def test_any_view_travels_by_reference(way):
     assert received["masked"].fill_value == 7
 
 
+def test_a_view_through_dlpack_keeps_the_memory_alive():
+    exported = np.from_dlpack(through_a_queue(shmpipe.share(np.full(100, 5))))
+    others = [shmpipe.share(np.full(100, 9)) for _ in range(10)]
+    assert exported.sum() == 500 and not any(np.shares_memory(exported, other) for other in others)
+
+
 def test_a_subclass_with_its_own_pickling_keeps_it():
     received = through_a_pipe(labelled([1, 2], "metres"))
     assert (received.tolist(), received.label) == ([1, 2], "metres")

@@ -85,6 +85,22 @@ def test_a_cancelled_send_delivers_no_part_of_its_message():
     run(main())
 
 
+def test_a_task_takes_turns_with_another_process_also_when_it_is_cancelled(fork, start):
+    async def main():
+        (left, right), message = shmpipe.Pipe(), os.urandom(3 << 20)
+        for cancel in (False, True):
+            sending = await waiting(left.send_bytes_async(message))
+            child = start(fork, left.send_bytes, b"from the child")
+            if cancel:
+                sending.cancel()
+            else:
+                assert await right.recv_bytes_async() == message
+            assert await right.recv_bytes_async() == b"from the child"
+            finish(child)
+
+    run(main())
+
+
 def test_tasks_that_receive_together_each_get_one_message():
     async def main():
         left, right = shmpipe.Pipe()

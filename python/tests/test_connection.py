@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import DEADLINE, finish, interrupted, open_descriptors, until
+from support import DEADLINE, MOMENT, finish, interrupted, open_descriptors, until
 
 import shmpipe
 
@@ -54,6 +54,8 @@ def test_a_connection_from_a_listener_stays_in_its_process(fork, start):
         finish(start(fork, use_in_child))
         with pytest.raises(TypeError, match="Pipe"):
             server.send(client)
+        with pytest.raises(TypeError, match="send its address"):
+            server.send(listener)
         client.send("unharmed")
         assert server.recv() == "unharmed"
 
@@ -95,6 +97,26 @@ def test_ctrl_c_in_a_large_send_delivers_no_part_of_it():
         received = thread.submit(right.recv_bytes)
         left.send_bytes(b"next")
         assert received.result(DEADLINE) == b"next"
+
+
+def test_ctrl_c_ends_a_send_that_waits_to_be_accepted():
+    with shmpipe.Listener() as listener, shmpipe.Client(listener.address) as client:
+        with interrupted():
+            client.send("too early")
+        server = listener.accept()
+        client.send("in time")
+        assert server.recv() == "in time"
+
+
+def test_ctrl_c_ends_a_wait_behind_another_thread():
+    left, right = shmpipe.Pipe()
+    with ThreadPoolExecutor(1) as thread:
+        received = thread.submit(right.recv)
+        until(lambda: is_receiving(right))
+        with interrupted():
+            right.recv()
+        left.send(1)
+        assert received.result(DEADLINE) == 1
 
 
 def test_a_signal_whose_handler_returns_does_not_disturb_a_large_send():
@@ -201,6 +223,42 @@ def test_a_sender_killed_at_any_moment_leaves_only_whole_messages(fork, start):
         with pytest.raises(EOFError):
             for number in range(1 << 30):
                 assert here.recv() == (number, bytes(number % 5 * 400_000))
+
+
+def test_processes_that_share_an_end_go_on_while_one_after_another_is_killed(fork, start):
+    def flood(sender):
+        for number in range(1 << 30):
+            there.send((sender, number, bytes([sender]) * (number % 4 * 300_000), shmpipe.share([number])))
+
+    def receive_from(wanted, count):
+        for _ in range(count):
+            sender = None
+            while sender != wanted:
+                sender, number, filler, array = here.recv()
+                assert number == array[0] == received[sender]
+                assert filler == bytes([sender]) * (number % 4 * 300_000)
+                received[sender] += 1
+
+    (here, there), received = shmpipe.Pipe(), [0] * 9
+    survivor = start(fork, flood, 0)
+    for sender in range(1, len(received)):
+        victim = start(fork, flood, sender)
+        receive_from(sender, 2)
+        victim.kill()
+        receive_from(0, 3)
+    assert survivor.is_alive()
+
+
+def test_ctrl_c_and_close_end_a_send_that_waits_behind_another_process(fork, start):
+    here, there = shmpipe.Pipe()
+    start(fork, there.send_bytes, bytes(LARGER_THAN_THE_RING))
+    until(there._parts()[1].locked)
+    with interrupted():
+        there.send(1)
+    threading.Timer(MOMENT, there.close).start()
+    with pytest.raises(OSError, match="closed"):
+        there.send(2)
+    assert here.recv_bytes() == bytes(LARGER_THAN_THE_RING)
 
 
 def test_a_wait_lets_other_threads_run_and_burns_no_cpu():

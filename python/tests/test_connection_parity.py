@@ -208,6 +208,21 @@ def test_processes_take_turns_on_one_end(ends, fork, start):
     assert [ends[1].recv() for _ in range(6)] == [0, "parent", 1, "parent", 2, "parent"]
 
 
+def send_numbers(end, first):
+    for number in range(first, first + 5000):
+        end.send(number)
+
+
+def test_processes_send_small_messages_on_one_end_at_the_same_time(api, context, start):
+    reader, writer = api.Pipe(duplex=False)
+    for first in (5000, 10_000):
+        start(context, send_numbers, writer, first)
+    with ThreadPoolExecutor(1) as thread:
+        assert reader.poll(DEADLINE)
+        thread.submit(send_numbers, writer, 0)
+        assert sorted(reader.recv() for _ in range(15_000)) == list(range(15_000))
+
+
 def test_one_thread_sends_while_another_receives(api, ends):
     left, right = ends
     with ThreadPoolExecutor(2) as threads:

@@ -4,23 +4,16 @@ import os
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
-from support import DEADLINE
+from support import DEADLINE, PROJECT, run
 
 import shmpipe
 
-PACKAGE = Path(__file__).parents[1]
+EXAMPLES = PROJECT / "python/examples"
 # For a mount of our own, which a user who is not root gets in a user namespace.
 UNSHARE = ["unshare", "--mount", *([] if os.geteuid() == 0 else ["--map-root-user"])]
 CONTAINER = 'mount -t tmpfs -o size=64m tmpfs /dev/shm && ulimit -n 1024 && exec "$@"'
-
-
-def run(*command):
-    ran = subprocess.run(command, capture_output=True, text=True, timeout=DEADLINE * 1.5)
-    assert ran.returncode == 0, ran.stderr
-    return ran
 
 
 @pytest.fixture(scope="module")
@@ -33,17 +26,18 @@ def in_a_container():
 
 @pytest.fixture
 def rust_echo():
-    built = PACKAGE.parent / "target/debug/examples/echo"
+    built = PROJECT / "target/debug/examples/echo"
     if not built.exists():
         if not shutil.which("cargo"):
             pytest.skip("NOT TESTED: there is no cargo to build the Rust peer")
         build = ["cargo", "build", "--example", "echo", "--target-dir", "target"]
-        subprocess.run(build, cwd=PACKAGE.parent, check=True)
+        subprocess.run(build, cwd=PROJECT, check=True)
     return built
 
 
-def test_the_data_loader_runs_with_few_descriptors_and_a_small_dev_shm(in_a_container):
-    ran = run(*in_a_container, sys.executable, PACKAGE / "examples/data_loader.py")
+@pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])
+def test_the_data_loader_runs_with_few_descriptors_and_a_small_dev_shm(in_a_container, method):
+    ran = run(*in_a_container, sys.executable, EXAMPLES / "data_loader.py", method)
     assert ran.stdout == "read 1200 batches in place, 900 MiB in all\n"
 
 
@@ -51,12 +45,13 @@ def test_a_full_dev_shm_is_an_error_and_no_signal(in_a_container):
     script = (
         "import shmpipe; shmpipe.set_sharing_strategy('file_system'); shmpipe.zeros(100 << 20, 'u1')[:] = 1"
     )
-    ran = subprocess.run([*in_a_container, sys.executable, "-c", script], capture_output=True, text=True)
+    command = [*in_a_container, sys.executable, "-c", script]
+    ran = subprocess.run(command, capture_output=True, text=True, timeout=DEADLINE)
     assert ran.returncode == 1 and "OSError" in ran.stderr and "/dev/shm" in ran.stderr
 
 
 def test_the_pipeline_equals_the_serial_one_and_shows_progress():
-    ran = run(sys.executable, PACKAGE / "examples/pipeline.py")
+    ran = run(sys.executable, EXAMPLES / "pipeline.py")
     assert "equals the serial one" in ran.stdout and "Gridding: 100%" in ran.stderr
 
 

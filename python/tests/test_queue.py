@@ -1,7 +1,6 @@
 """Queues. Tests that take `library` also run multiprocessing's."""
 
 import itertools
-import multiprocessing
 import os
 import random
 import resource
@@ -12,17 +11,9 @@ from queue import Empty, Full
 
 import numpy as np
 import pytest
-from support import DEADLINE, finish, interrupted, until
+from support import DEADLINE, MOMENT, finish, interrupted, until
 
 import shmpipe
-
-MOMENT = 0.02
-
-
-@pytest.fixture(params=["shmpipe", "multiprocessing"])
-def library(request):
-    # Objects of the spawn context work under every start method.
-    return shmpipe if request.param == "shmpipe" else multiprocessing.get_context("spawn")
 
 
 def drain(queue):

@@ -7,20 +7,12 @@ import signal
 import threading
 import time
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
-from support import DEADLINE, finish, interrupted, open_descriptors, until
+from support import DEADLINE, MOMENT, finish, interrupted, open_descriptors, until
 
 import shmpipe
-
-MOMENT = 0.02
-
-
-@pytest.fixture(params=["shmpipe", "multiprocessing"])
-def library(request):
-    # Objects of the spawn context work under every start method.
-    return shmpipe if request.param == "shmpipe" else multiprocessing.get_context("spawn")
 
 
 def in_thread(function, *args):
@@ -227,6 +219,33 @@ def test_the_next_taker_after_a_killed_holder_gets_the_lock_and_one_warning(kind
     assert len(caught) == 1
 
 
+def test_a_killed_holder_is_noticed_under_every_start_method(context, start):
+    lock, holding = shmpipe.Lock(), shmpipe.Event()
+    child = start(context, hold, lock, holding)
+    assert holding.wait(DEADLINE) and not lock.acquire(timeout=MOMENT)
+    child.kill()
+    with pytest.warns(shmpipe.HolderDiedWarning):
+        assert lock.acquire(timeout=DEADLINE)
+
+
+def test_a_killed_holders_forked_child_does_not_keep_the_lock(fork, start):
+    def hold_and_fork():
+        lock.acquire()
+        if os.fork() == 0:
+            forked.set()
+            over.wait(DEADLINE)
+            os._exit(0)
+        time.sleep(DEADLINE)
+
+    lock, forked, over = shmpipe.Lock(), shmpipe.Event(), shmpipe.Event()
+    child = start(fork, hold_and_fork)
+    assert forked.wait(DEADLINE)
+    child.kill()
+    with pytest.warns(shmpipe.HolderDiedWarning):
+        assert lock.acquire(timeout=DEADLINE / 2)
+    over.set()
+
+
 def test_the_warning_as_an_error_leaves_the_lock_free(holder):
     lock = shmpipe.Lock()
     kill(holder(lock))
@@ -350,6 +369,13 @@ def test_all_are_arguments_of_a_pools_initializer_and_of_its_jobs(context):
         pool.apply(use_all, second)
     check_all(*first)
     check_all(*second)
+
+
+def test_all_are_arguments_of_a_process_pool_executors_job(context):
+    objects = make_all()
+    with ProcessPoolExecutor(1, context) as pool:
+        pool.submit(use_all, *objects).result(DEADLINE)
+    check_all(*objects)
 
 
 def test_all_travel_through_a_queue(library, context, start):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from multiprocessing.process import BaseProcess
 from typing import Any
 
-from .._queue import Queue
+from .._native import Queue
 from . import lifeline, worker
 from .failure import describe_exit
 

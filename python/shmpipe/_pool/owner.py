@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from multiprocessing import util
 from typing import Any
 
-from .._queue import Queue
+from .._native import Queue
 from .books import Books
 from .crew import Crew
 from .future import JobFuture

@@ -7,7 +7,7 @@ from concurrent.futures import BrokenExecutor
 from queue import Empty
 from typing import Any
 
-from .._queue import Queue
+from .._native import Queue
 from .books import Books, log
 from .crew import Crew, Post
 from .failure import PackedFailure, WorkerDied, annotate, describe_exit, pack_failure, unpack_failure

@@ -17,7 +17,7 @@ from typing import Any
 
 from .. import _sync
 from .._descriptor import Descriptor
-from .._queue import Queue
+from .._native import Queue
 from . import cpus, lifeline
 from .failure import annotate, pack_failure, unpack_failure
 from .jobs import Identity, Order, Signal

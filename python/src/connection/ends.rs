@@ -8,12 +8,14 @@ use std::time::Duration;
 
 use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
+use shmpipe::sync::Lock;
 use shmpipe::{Connection, Error, Receiver, Sender};
 
 use super::half::{Half, Loan};
+use super::turns::Turns;
 use super::{closed, context};
 use crate::error::{OrRaise, exception};
-use crate::{descriptor, wait};
+use crate::{descriptor, sync, wait};
 
 /// Relaxed, as are all atomics here: the GIL orders them.
 static FORKS: AtomicU32 = AtomicU32::new(0);
@@ -28,15 +30,19 @@ pub fn count_forks() {
 
 /// A new connection, on its way into a `Connection` of whichever subclass.
 #[pyclass(module = "shmpipe._native")]
-pub struct Link(Option<Connection>);
+pub struct Link(Option<Ends>);
 
 impl Link {
     pub fn new(connection: Connection) -> Self {
-        Self(Some(connection))
+        Self(Some(Ends::new(connection, None)))
+    }
+
+    fn portable(connection: Connection, send_lock: Lock) -> Self {
+        Self(Some(Ends::new(connection, Some(send_lock))))
     }
 
     pub fn take(&mut self) -> PyResult<Ends> {
-        self.0.take().map(Ends::new).ok_or_else(closed)
+        self.0.take().ok_or_else(closed)
     }
 }
 
@@ -44,7 +50,8 @@ impl Link {
 impl Link {
     #[staticmethod]
     fn pair() -> PyResult<(Self, Self)> {
-        context()?.pair().map(|(first, second)| (Self::new(first), Self::new(second))).or_raise()
+        let (first, second) = context()?.pair().or_raise()?;
+        Ok((Self::portable(first, Lock::new().or_raise()?), Self::portable(second, Lock::new().or_raise()?)))
     }
 
     /// Connects, or gives `None` if `block` is false and the listener's backlog is full.
@@ -63,9 +70,9 @@ impl Link {
     }
 
     #[staticmethod]
-    fn adopt(descriptors: Vec<Bound<'_, PyAny>>) -> PyResult<Self> {
+    fn adopt(descriptors: Vec<Bound<'_, PyAny>>, send_lock: &sync::Lock) -> PyResult<Self> {
         let fds = descriptors.iter().map(descriptor::duplicate).collect::<PyResult<_>>()?;
-        context()?.connection_from_fds(fds).map(Self::new).or_raise()
+        Ok(Self::portable(context()?.connection_from_fds(fds).or_raise()?, send_lock.0.clone()))
     }
 }
 
@@ -76,13 +83,15 @@ pub struct Ends {
     pub closed: Arc<AtomicBool>,
     /// The descriptors of an end of a pair, the socket first. An ordinary connection has none.
     pub portable: Vec<RawFd>,
+    /// Only an end of a pair can have senders in several processes.
+    pub turns: Option<Turns>,
     /// Whether the receiver's descriptor has been given out.
     exposed: AtomicBool,
     forks: AtomicU32,
 }
 
 impl Ends {
-    fn new(connection: Connection) -> Self {
+    fn new(connection: Connection, send_lock: Option<Lock>) -> Self {
         let portable = connection.as_fds().unwrap_or_default().iter().map(AsRawFd::as_raw_fd).collect();
         let (sender, receiver) = connection.split();
         Self {
@@ -90,6 +99,7 @@ impl Ends {
             receiver: Half::new(receiver),
             closed: Arc::default(),
             portable,
+            turns: send_lock.map(Turns::new),
             exposed: AtomicBool::new(false),
             forks: AtomicU32::new(FORKS.load(Relaxed)),
         }
@@ -135,14 +145,12 @@ impl Ends {
     /// New halves in place of stranded ones.
     #[cold]
     pub fn reopen(&self) -> PyResult<Self> {
-        if self.portable.is_empty() {
-            return Err(exception(Error::Forked));
-        }
+        let Some(turns) = &self.turns else { return Err(exception(Error::Forked)) };
         let fds =
             self.portable.iter().map(|&fd| descriptor::duplicate_number(fd)).collect::<Result<_, _>>()?;
         let reopened = context()?.connection_from_fds(fds).or_raise()?;
         self.abandon();
-        Ok(Self::new(reopened))
+        Ok(Self::new(reopened, Some(turns.lock.clone())))
     }
 
     /// Closes the socket of stranded halves, which cannot be dropped, so that the peer can see the end.

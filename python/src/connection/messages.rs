@@ -16,7 +16,7 @@ use super::ends::{Ends, Link};
 use super::nonblocking::{self, Outgoing, Step};
 use super::{closed, receive_failure, send_failure};
 use crate::error::OrRaise;
-use crate::{codec, wait};
+use crate::{codec, sync, wait};
 
 pyo3::import_exception!(multiprocessing, BufferTooShort);
 
@@ -127,7 +127,7 @@ impl Connection {
     }
 
     /// Whether a message, or the end of the connection, arrives within `timeout` seconds.
-    #[pyo3(signature = (timeout=Some(0.0)))]
+    #[pyo3(signature = (timeout=Some(0.0)), text_signature = "($self, timeout=0.0)")]
     fn poll(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<bool> {
         let (ends, mut timeout) = (self.for_reading()?, wait::timeout(timeout)?.unwrap_or(Duration::MAX));
         let Some(mut loan) = ends.receiver.lend_within(py, &mut timeout)? else { return Ok(false) };
@@ -173,9 +173,10 @@ impl Connection {
         nonblocking::peek(&*self.ends()?)
     }
 
-    /// The descriptors of an end of a pipe; none for any other connection.
-    fn _descriptors(&self) -> PyResult<Vec<RawFd>> {
-        Ok(self.ends()?.portable.clone())
+    /// The descriptors and the senders' lock of an end of a pipe; `None` for any other connection.
+    fn _parts(&self) -> PyResult<Option<(Vec<RawFd>, sync::Lock)>> {
+        let ends = self.ends()?;
+        Ok(ends.turns.as_ref().map(|turns| (ends.portable.clone(), sync::Lock(turns.lock.clone()))))
     }
 }
 
@@ -183,11 +184,17 @@ impl Connection {
 fn transmit(py: Python<'_>, ends: &Ends, bytes: &[u8], attachments: &[Attachment]) -> PyResult<()> {
     let mut loan = ends.sender.lend(py)?;
     let sender = loan.blocking();
-    if attachments.is_empty() && bytes.len() <= SMALL && sender.try_send(bytes).is_ok() {
-        return Ok(());
+    let mut send = || {
+        if attachments.is_empty() && bytes.len() <= SMALL && sender.try_send(bytes).is_ok() {
+            return Ok(());
+        }
+        wait::interruptible(py, Some(ends.closed.clone()), || sender.send_with(bytes, attachments))?
+            .map_err(send_failure)
+    };
+    match &ends.turns {
+        Some(turns) => turns.during(py, &ends.closed, send),
+        None => send(),
     }
-    wait::interruptible(py, Some(ends.closed.clone()), || sender.send_with(bytes, attachments))?
-        .map_err(send_failure)
 }
 
 #[inline]

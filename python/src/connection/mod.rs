@@ -6,6 +6,7 @@ mod half;
 mod listener;
 mod messages;
 mod nonblocking;
+mod turns;
 
 use std::sync::LazyLock;
 

@@ -1,6 +1,7 @@
 //! Single steps for `wait` and asyncio. One that cannot finish gives the descriptor to wait on.
 
 use std::os::fd::RawFd;
+use std::sync::Arc;
 
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
@@ -9,10 +10,11 @@ use shmpipe::{Error, mio};
 
 use super::bytes::{part, with_bytes};
 use super::ends::Ends;
+use super::turns::LastingTurn;
 use super::{receive_failure, send_failure};
 use crate::codec;
 
-/// In place of a descriptor: another thread has the half, so look again a little later.
+/// In place of a descriptor: another thread or process has the half, so look again a little later.
 const BUSY: RawFd = -1;
 
 #[derive(IntoPyObject)]
@@ -23,14 +25,20 @@ pub enum Step<T> {
 
 /// A message that goes out over many steps.
 #[pyclass(module = "shmpipe._native")]
-pub struct Outgoing(mio::Outgoing<PyBackedBytes>);
+pub struct Outgoing {
+    message: mio::Outgoing<PyBackedBytes>,
+    turn: Option<Arc<LastingTurn>>,
+}
 
 #[pymethods]
 impl Outgoing {
     #[staticmethod]
     fn of_object(obj: &Bound<'_, PyAny>) -> PyResult<Self> {
         let packed = codec::pack(obj)?;
-        Ok(Self(mio::Outgoing::with_attachments(packed.bytes.into(), packed.attachments)))
+        Ok(Self {
+            message: mio::Outgoing::with_attachments(packed.bytes.into(), packed.attachments),
+            turn: None,
+        })
     }
 
     #[staticmethod]
@@ -39,14 +47,23 @@ impl Outgoing {
             Ok(whole) if offset == 0 && size.is_none() => whole.clone(),
             _ => with_bytes(buf, |bytes| Ok(PyBytes::new(buf.py(), part(bytes, offset, size)?)))?,
         };
-        Ok(Self(mio::Outgoing::new(bytes.into())))
+        Ok(Self { message: mio::Outgoing::new(bytes.into()), turn: None })
+    }
+
+    /// Lets other processes send. Call it after the last step, however that ended.
+    fn end_turn(&mut self) {
+        self.turn = None;
     }
 }
 
 pub fn send(py: Python<'_>, ends: &Ends, outgoing: &mut Outgoing) -> PyResult<Step<()>> {
     let Some(mut loan) = ends.sender.try_lend() else { return Ok(Step::Pending(BUSY)) };
+    if let (Some(turns), None) = (&ends.turns, &outgoing.turn) {
+        let Some(turn) = turns.try_lasting()? else { return Ok(Step::Pending(BUSY)) };
+        outgoing.turn = Some(turn);
+    }
     let (sender, descriptor) = loan.watched()?;
-    match py.detach(|| sender.try_send_outgoing(&mut outgoing.0)) {
+    match py.detach(|| sender.try_send_outgoing(&mut outgoing.message)) {
         Ok(()) => Ok(Step::Done(((),))),
         Err(Error::WouldBlock) => Ok(Step::Pending(descriptor)),
         Err(error) => Err(send_failure(error)),

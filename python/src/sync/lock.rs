@@ -16,7 +16,7 @@ use crate::wait::Block;
 
 /// A lock between threads and processes. If its holder dies, the next taker gets it, with a warning.
 #[pyclass(frozen, weakref, module = "shmpipe")]
-pub struct Lock(sync::Lock);
+pub struct Lock(pub sync::Lock);
 
 impl Acquirable for Lock {
     #[inline]

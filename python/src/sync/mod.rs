@@ -12,13 +12,15 @@ mod signals;
 
 use pyo3::prelude::*;
 
+pub use self::lock::Lock;
+
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     let py = module.py();
     module.add("HolderDiedWarning", py.get_type::<heir::HolderDiedWarning>())?;
-    module.add_class::<lock::Lock>()?;
+    module.add_class::<Lock>()?;
     module.add_class::<lock::RLock>()?;
     module.add_class::<semaphore::Semaphore>()?;
-    shortcut::install::<lock::Lock>(py)?;
+    shortcut::install::<Lock>(py)?;
     shortcut::install::<lock::RLock>(py)?;
     shortcut::install::<semaphore::Semaphore>(py)?;
     module.add_class::<semaphore::BoundedSemaphore>()?;

@@ -1,55 +1,51 @@
-"""Times shmpipe's queue and lock beside multiprocessing's and faster-fifo, in interleaved rounds.
+"""Times shmpipe's Pipe, Queue and Lock beside multiprocessing's and faster-fifo.
 
-    python benches/queues.py [--rounds N] [WORK ...]
+    python benches/primitives.py [--rounds N] [WORK ...]
 
 It needs the `bench` extra, and a release build. Each figure is the median of the rounds.
 """
 
-import argparse
-import ctypes
-import multiprocessing
+import contextlib
+import os
 import pickle
 import signal
-import statistics
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import faster_fifo
 import numpy as np
+from harness import FORK, Measure, Work, main, running
 
 import shmpipe
 
-FORK = multiprocessing.get_context("fork")
-DEADLINE_SECONDS = 600
+MESSAGE = b"12345678"
 SMALL = {"id": 12345, "kind": "frame", "box": (0.5, 0.25, 4, 3)}
 ARRAY_BYTES = 64 << 20
 BATCH = 500
-_PR_SET_PDEATHSIG = 1
 
 Make = Callable[[], Any]
 
 
-@contextmanager
-def running(*bodies: Callable[[], None]) -> Iterator[None]:
-    """Runs each body in a process of its own, until the block ends."""
+def pipe_trip(make: Make, methods: tuple[str, str], count: int) -> float:
+    here, there = make()
 
-    def run(body: Callable[[], None]) -> None:
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-        body()
+    def echo() -> None:
+        send, receive = (getattr(there, method) for method in methods)
+        while True:
+            send(receive())
 
-    children = [FORK.Process(target=run, args=(body,)) for body in bodies]
-    for child in children:
-        child.start()
-    try:
-        yield
-    finally:
-        for child in children:
-            child.kill()
-            child.join()
+    send, receive = (getattr(here, method) for method in methods)
+    with running(echo):
+        for _ in range(count // 10):
+            send(MESSAGE)
+            assert receive() == MESSAGE
+        began = time.perf_counter()
+        for _ in range(count):
+            send(MESSAGE)
+            receive()
+        return (time.perf_counter() - began) / count
 
 
 def exchange(make: Make, item: object, answer: Callable[[Any], object], count: int) -> float:
@@ -71,7 +67,7 @@ def exchange(make: Make, item: object, answer: Callable[[Any], object], count: i
         return (time.perf_counter() - began) / count
 
 
-def round_trip(make: Make, count: int) -> float:
+def queue_trip(make: Make, count: int) -> float:
     return exchange(make, SMALL, lambda item: item, count)
 
 
@@ -146,15 +142,36 @@ def managed(measure: Callable[[Make, int], float]) -> float:
         return measure(manager.Lock, 1000)
 
 
-@dataclass
-class Work:
-    ours: Callable[[], float]
-    # For each peer: how it is timed, and how many times faster shmpipe is meant to be.
-    peers: dict[str, tuple[Callable[[], float], float]]
+def slowest_ctrl_c() -> float:
+    """The longest time from Ctrl-C to `KeyboardInterrupt`, over one wait of each kind."""
+    (_peer, end), listener, lock, full = shmpipe.Pipe(), shmpipe.Listener(), shmpipe.Lock(), shmpipe.Queue(1)
+    lock.acquire()
+    full.put(SMALL)
+    waits = [end.recv, listener.accept, lock.acquire, shmpipe.Event().wait, shmpipe.Queue().get]
+    pressed = FORK.RawValue("d")
+
+    def press() -> None:
+        time.sleep(0.02)
+        pressed.value = time.monotonic()
+        os.kill(os.getppid(), signal.SIGINT)
+
+    def delay(wait: Callable[[], object]) -> float:
+        with running(press):
+            with contextlib.suppress(KeyboardInterrupt):
+                wait()
+            return time.monotonic() - pressed.value
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    return max(map(delay, [*waits, partial(full.put, SMALL)]))
+
+
+def pipe_work(methods: tuple[str, str]) -> Work:
+    peer = partial(pipe_trip, FORK.Pipe, methods, 5_000)
+    return Work(partial(pipe_trip, shmpipe.Pipe, methods, 100_000), {"multiprocessing.Pipe": (peer, 15)})
 
 
 def lock_work(measure: Callable[[Make, int], float]) -> Work:
-    peers: dict[str, tuple[Callable[[], float], float]] = {
+    peers: dict[str, tuple[Measure, float]] = {
         "multiprocessing.Lock": (partial(measure, FORK.Lock, 500_000), 1),
         "Manager().Lock": (partial(managed, measure), 50),
     }
@@ -162,11 +179,13 @@ def lock_work(measure: Callable[[Make, int], float]) -> Work:
 
 
 WORKS = {
-    "round-trip": Work(
-        partial(round_trip, shmpipe.Queue, 30_000),
-        {"multiprocessing.Queue": (partial(round_trip, FORK.Queue, 1_500), 10)},
+    "pipe-bytes": pipe_work(("send_bytes", "recv_bytes")),
+    "pipe-pickled": pipe_work(("send", "recv")),
+    "queue-round-trip": Work(
+        partial(queue_trip, shmpipe.Queue, 30_000),
+        {"multiprocessing.Queue": (partial(queue_trip, FORK.Queue, 1_500), 10)},
     ),
-    "throughput": Work(
+    "queue-throughput": Work(
         partial(throughput, shmpipe.Queue, 100_000),
         {
             "faster-fifo": (partial(throughput, fifo, 20_000), 1),
@@ -184,33 +203,8 @@ WORKS = {
     ),
     "lock-calls": lock_work(lock_calls),
     "lock-with": lock_work(lock_block),
+    "ctrl-c": Work(slowest_ctrl_c, {"200 ms": (lambda: 0.2, 1)}),
 }
 
-
-def duration(seconds: float) -> str:
-    unit, scale = ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6) if seconds >= 1e-6 else ("ns", 1e9)
-    return f"{seconds * scale:.3g} {unit}"
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("works", nargs="*", metavar="WORK", help=f"any of: {', '.join(WORKS)}")
-    parser.add_argument("--rounds", type=int, default=5)
-    options = parser.parse_args()
-    if options.rounds < 1 or not set(options.works) <= set(WORKS):
-        parser.error(f"give at least one round, and works from: {', '.join(WORKS)}")
-    signal.alarm(DEADLINE_SECONDS)
-    print("| work | shmpipe | peer | its time | ratio | target |\n|---|---|---|---|---|---|")
-    for name in options.works or WORKS:
-        work = WORKS[name]
-        measures = [work.ours, *(measure for measure, _ in work.peers.values())]
-        rounds = [[measure() for measure in measures] for _ in range(options.rounds)]
-        ours, *theirs = map(statistics.median, zip(*rounds, strict=True))
-        for (peer, (_, target)), seconds in zip(work.peers.items(), theirs, strict=True):
-            goal = f"{target}x" + ("" if seconds / ours >= target else ", MISSED")
-            cells = [name, duration(ours), peer, duration(seconds), f"{seconds / ours:.2f}x", goal]
-            print("|", " | ".join(cells), "|")
-
-
 if __name__ == "__main__":
-    main()
+    main(__doc__, WORKS)
