@@ -81,8 +81,7 @@ impl Arena {
         let refuse = |why: &str| Error::Protocol(format!("the peer's arena {why}"));
         let facts = Facts::of(received).ok_or_else(|| refuse("is not a file in shared memory"))?;
         let header = file::read_start::<32>(received).ok_or_else(|| refuse("is too short"))?;
-        let (words, _) = header.as_chunks();
-        let [magic, blocks, low, high] = std::array::from_fn(|index| u64::from_ne_bytes(words[index]));
+        let [magic, blocks, low, high] = crate::sys::words(&header).map(u64::from_ne_bytes);
         if magic != MAGIC {
             return Err(refuse("is damaged, or from another version of shmpipe"));
         }

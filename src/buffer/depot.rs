@@ -196,10 +196,10 @@ impl Store {
 
     /// Drops the leases that will not be needed again, if the queue has been unused for `idle` milliseconds.
     pub(super) fn tidy(&self, now: u64, idle: u64) {
-        if now >= self.last_use.load(Relaxed) + idle
-            && self.shelf.len() > 0
-            && let Ok(shelf) = self.shelf.lock()
-        {
+        if now < self.last_use.load(Relaxed) + idle || self.shelf.len() == 0 {
+            return;
+        }
+        if let Ok(shelf) = self.shelf.lock() {
             let _ = self.drop_unwanted(&shelf);
             purge(&shelf, false);
         }

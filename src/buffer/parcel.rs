@@ -204,10 +204,9 @@ impl Registry {
     pub(super) fn settle(&mut self, list: &[u8]) {
         let mut has_own_leases = false;
         for Loan { arena, lease, block, arrival, .. } in wire::loans(list) {
+            let Some(counts) = self.members.get(&arena).map(|member| member.arena.counts()) else { continue };
             // A lease beyond those in use is a lie, and its row may have no pages.
-            if let Some(counts) = self.members.get(&arena).map(|member| member.arena.counts())
-                && counts.slots_used().is_some_and(|used| lease.index < used)
-            {
+            if counts.slots_used().is_some_and(|used| lease.index < used) {
                 counts.settle(lease, block.index);
                 has_own_leases |= arrival == Arrival::Once;
             }

@@ -180,7 +180,9 @@ impl Registry {
     }
 
     fn leave_where(&mut self, pick: impl Fn(&Member) -> bool) {
-        self.members.extract_if(.., |_, member| pick(member)).for_each(|(_, member)| member.leave());
+        let leaving: Vec<_> =
+            self.members.iter().filter(|(_, member)| pick(member)).map(|(&id, _)| id).collect();
+        leaving.iter().filter_map(|id| self.members.remove(id)).for_each(Member::leave);
     }
 }
 

@@ -34,3 +34,9 @@ pub(crate) fn retry<T>(mut call: impl FnMut() -> nix::Result<T>) -> nix::Result<
 pub(crate) fn lock<T: ?Sized>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
+
+/// The first `N` words of `bytes`, which must have that many.
+#[inline]
+pub(crate) fn words<const N: usize>(bytes: &[u8]) -> [[u8; 8]; N] {
+    std::array::from_fn(|word| bytes[word * 8..][..8].try_into().expect("a word has 8 bytes"))
+}

@@ -57,8 +57,8 @@ impl Record {
 
     /// `len` says how much of `bytes` arrived. A record is sent in one piece, so less than all is an error.
     fn decode(bytes: &[u8; SIZE], len: usize) -> Result<Self> {
-        let word = |index: usize| u64::from_le_bytes(bytes.as_chunks().0[index]);
-        let (version, kind, first, second) = (word(1) as u32, (word(1) >> 32) as u32, word(2), word(3));
+        let [_, version_and_kind, first, second] = crate::sys::words(bytes).map(u64::from_le_bytes);
+        let (version, kind) = (version_and_kind as u32, (version_and_kind >> 32) as u32);
         if !bytes.starts_with(MAGIC) || len < MAGIC.len() + size_of_val(&VERSION) {
             return Err(Error::Protocol("the peer does not speak shmpipe".into()));
         }

@@ -46,12 +46,12 @@ impl Key {
 
     /// The string, if it is one and is valid UTF-8.
     pub fn as_str(&self) -> Option<&str> {
-        str::from_utf8(self.0.strip_prefix(b"s-")?).ok()
+        std::str::from_utf8(self.0.strip_prefix(b"s-")?).ok()
     }
 
     /// The integer, if it is one and fits.
     pub fn as_int(&self) -> Option<i128> {
-        str::from_utf8(self.0.strip_prefix(b"i-")?).ok()?.parse().ok()
+        std::str::from_utf8(self.0.strip_prefix(b"i-")?).ok()?.parse().ok()
     }
 
     /// The boolean, if it is one.
@@ -82,7 +82,7 @@ impl Key {
         let mut encoded = pieces.next()?.to_vec();
         for piece in pieces {
             let (digits, rest) = piece.split_at_checked(2)?;
-            encoded.push(u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()?);
+            encoded.push(u8::from_str_radix(std::str::from_utf8(digits).ok()?, 16).ok()?);
             encoded.extend(rest);
         }
         Self::from_encoded(encoded).ok().filter(|key| *key.file_name() == *name)

@@ -46,7 +46,7 @@ impl Header {
 
     #[inline]
     fn decode(bytes: &[u8]) -> Self {
-        let [len, tag, rest] = [0, 1, 2].map(|word| u64::from_ne_bytes(bytes.as_chunks().0[word]));
+        let [len, tag, rest] = crate::sys::words(bytes).map(u64::from_ne_bytes);
         Self { len, tag, parcel_len: rest as u32, check: (rest >> 32) as u32 }
     }
 }

@@ -115,7 +115,7 @@ extern "C" fn second_child(body: *mut c_void) -> c_int {
 /// Where the kernel reads this process's command line from: fields 48 and 49 of its `stat`.
 fn argument_area() -> Option<Range<usize>> {
     let stat = std::fs::read("/proc/self/stat").ok()?;
-    let after_name = str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
+    let after_name = std::str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
     let mut fields = after_name.split_whitespace().skip(45).map(str::parse);
     Some(fields.next()?.ok()?..fields.next()?.ok()?)
 }

@@ -107,7 +107,7 @@ fn for_each_mapping(mut visit: impl FnMut(Range<usize>, bool)) -> nix::Result<()
 
 fn parse_mapping(line: &[u8]) -> Option<(Range<usize>, bool)> {
     let mut fields = line.split(|byte| b"- ".contains(byte));
-    let mut address = || usize::from_str_radix(str::from_utf8(fields.next()?).ok()?, 16).ok();
+    let mut address = || usize::from_str_radix(std::str::from_utf8(fields.next()?).ok()?, 16).ok();
     let range = address()?..address()?;
     Some((range, line.split(|&byte| byte == b' ').nth(1)?.ends_with(b"s")))
 }
