@@ -13,7 +13,6 @@ use crate::buffer::Attachment;
 use crate::error::{During, Result};
 use crate::ring::Reservation;
 use crate::ring::end::End;
-use crate::ring::header::Role;
 use crate::sys::fork::Process;
 use crate::sys::socket::Credentials;
 
@@ -125,14 +124,7 @@ impl Connection {
     /// Closes one direction, or both. After [`Shutdown::Write`] the peer gets all that was sent and then
     /// `Closed`, and can still answer.
     pub fn shutdown(&self, how: Shutdown) -> Result<()> {
-        self.link().check_process()?;
-        if how != Shutdown::Read {
-            self.link().shut(Role::Producer);
-        }
-        if how != Shutdown::Write {
-            self.link().shut(Role::Consumer);
-        }
-        Ok(())
+        self.link().shutdown(how)
     }
 
     /// Splits the connection for two threads. Dropping a half closes its direction.

@@ -229,7 +229,11 @@ impl Sender {
 
     /// After `WouldBlock`: asks for the link's reactor to be woken. False if it is worth trying again now.
     pub(crate) fn arm(&self) -> bool {
-        self.writer.as_ref().is_none_or(|writer| writer.end.arm(self.link.route()))
+        match &self.writer {
+            Some(writer) => writer.end.arm(self.link.route()),
+            // Another thread may have read the listener's answer since, and told of it already.
+            None => self.link.awaits_hello(),
+        }
     }
 
     #[inline]
@@ -327,5 +331,23 @@ impl Drop for Sender {
 impl fmt::Debug for Sender {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Sender").field("peer", &self.link.credentials()).finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::{Connection, Error, Listener};
+
+    #[test]
+    fn a_sender_does_not_sleep_on_an_answer_that_another_thread_has_read() {
+        for accepts in [true, false] {
+            let listener = Listener::bind_unique().unwrap();
+            let mut client = Connection::connect(listener.address()).unwrap();
+            assert!(matches!(client.try_send(b"early"), Err(Error::WouldBlock)) && client.sender.arm());
+            let _server = accepts.then(|| listener.accept().unwrap());
+            drop(listener);
+            client.link().check();
+            assert!(!client.sender.arm());
+        }
     }
 }

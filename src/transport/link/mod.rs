@@ -7,6 +7,7 @@ mod holding;
 mod news;
 mod watching;
 
+use std::net::Shutdown;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock, Weak};
@@ -160,6 +161,23 @@ impl Link {
             Some(failure) => Verdict::Over(failure.clone()),
             None => Verdict::Open,
         }
+    }
+
+    /// True while the listener has neither answered nor gone, and this side still means to send.
+    pub(super) fn awaits_hello(&self) -> bool {
+        // The verdict comes first: its lock orders this after whoever read the socket.
+        matches!(self.verdict(Role::Producer), Verdict::Open) && self.outbox.get().is_none()
+    }
+
+    pub(crate) fn shutdown(&self, how: Shutdown) -> Result<()> {
+        self.check_process()?;
+        if how != Shutdown::Read {
+            self.shut(Role::Producer);
+        }
+        if how != Shutdown::Write {
+            self.shut(Role::Consumer);
+        }
+        Ok(())
     }
 
     /// Closes one direction, for every holder of this end.
