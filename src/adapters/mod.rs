@@ -13,12 +13,9 @@ pub mod tokio;
 #[cfg(feature = "tonic")]
 pub mod tonic;
 
-use std::net::Shutdown;
 use std::time::Duration;
 
 use crate::error::{Error, Result};
-use crate::ring::header::Role;
-use crate::transport::link::Link;
 use crate::{Address, Connection, Context};
 
 /// Connects without ever sleeping: a full backlog is `WouldBlock`.
@@ -27,14 +24,4 @@ fn try_connect(context: &Context, address: &Address) -> Result<Connection> {
         Err(Error::TimedOut) => Err(Error::WouldBlock),
         result => result,
     }
-}
-
-fn shutdown(link: &Link, how: Shutdown) -> Result<()> {
-    link.check_process()?;
-    for (role, spared_by) in [(Role::Producer, Shutdown::Read), (Role::Consumer, Shutdown::Write)] {
-        if how != spared_by {
-            link.shut(role);
-        }
-    }
-    Ok(())
 }

@@ -27,15 +27,15 @@ macro_rules! direction {
             type Watched = mio::$half;
 
             fn watch(self) -> Result<Self::Watched, (Error, Self)> {
-                mio::$half::try_new(self)
+                mio::$half::from_blocking_or_return(self)
             }
 
             fn unwatch(watched: Self::Watched) -> Self {
-                watched.into_inner()
+                watched.into_blocking()
             }
 
             fn within(watched: &mut Self::Watched) -> &mut Self {
-                watched.get_mut()
+                watched.as_blocking()
             }
         }
     };

@@ -9,9 +9,10 @@ use mio::{Interest, Registry, Token};
 
 use super::watch::Watch;
 use super::{Outgoing, Receiver, Sender};
+use crate::adapters::try_connect;
 use crate::buffer::Attachment;
 use crate::error::Result;
-use crate::{Credentials, ToAddress};
+use crate::{Context, Credentials, ToAddress};
 
 /// A [`shmpipe::Connection`](crate::Connection) for an event loop: messages, or a byte stream through
 /// [`Read`](io::Read) and [`Write`](io::Write). See the [module](super) for an example, and for when it is ready.
@@ -23,7 +24,7 @@ pub struct Connection {
 
 impl Connection {
     /// Readies `connection` for an event loop, at the cost of three more descriptors.
-    pub fn new(connection: crate::Connection) -> Result<Self> {
+    pub fn from_blocking(connection: crate::Connection) -> Result<Self> {
         let (sending, receiving) = (Watch::new(connection.link())?, Watch::new(connection.link())?);
         Ok(Self {
             sender: Sender { half: connection.sender, watch: sending },
@@ -34,7 +35,12 @@ impl Connection {
     /// Connects to a listener. If its backlog is full, that is [`Error::WouldBlock`](crate::Error::WouldBlock)
     /// and no event follows: try again later.
     pub fn connect(address: impl ToAddress) -> Result<Self> {
-        Self::new(crate::adapters::try_connect(&crate::Context::global(), &address.to_address()?)?)
+        Self::connect_in(&Context::global(), address)
+    }
+
+    /// As [`connect`](Self::connect), in `context`.
+    pub fn connect_in(context: &Context, address: impl ToAddress) -> Result<Self> {
+        Self::from_blocking(try_connect(context, &address.to_address()?)?)
     }
 
     /// See [`Sender::try_send`].
@@ -74,12 +80,12 @@ impl Connection {
 
     /// Who is at the other end.
     pub fn peer_credentials(&self) -> Credentials {
-        self.sender.half.link.credentials()
+        self.sender.peer_credentials()
     }
 
     /// See [`shmpipe::Connection::shutdown`](crate::Connection::shutdown).
     pub fn shutdown(&self, how: Shutdown) -> Result<()> {
-        crate::adapters::shutdown(&self.sender.half.link, how)
+        self.sender.half.link.shutdown(how)
     }
 
     /// Splits the connection, which must not be registered. Dropping a half closes its direction.
@@ -90,7 +96,7 @@ impl Connection {
     }
 
     /// Gives the connection back for blocking use, with nothing lost.
-    pub fn into_inner(self) -> crate::Connection {
+    pub fn into_blocking(self) -> crate::Connection {
         crate::Connection { sender: self.sender.half, receiver: self.receiver.half }
     }
 }

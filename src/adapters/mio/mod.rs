@@ -5,7 +5,7 @@
 //! use shmpipe::Error;
 //!
 //! let (mut client, server) = shmpipe::Connection::pair()?;
-//! let mut server = shmpipe::mio::Connection::new(server)?;
+//! let mut server = shmpipe::mio::Connection::from_blocking(server)?;
 //! let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(8));
 //! poll.registry().register(&mut server, Token(0), Interest::READABLE)?;
 //!
@@ -35,7 +35,7 @@
 //! 3. That event is readable for a receive, and writable for a send if the interest includes
 //!    [`WRITABLE`](mio::Interest::WRITABLE). Any event may be spurious. Learn of a close from the calls'
 //!    errors, not from the event's flags.
-//! 4. Deregister before a drop or `into_inner`. Events for the old token can come otherwise.
+//! 4. Deregister before a drop or `into_blocking`. Events for the old token can come otherwise.
 //!
 //! With `select`, `poll` or a level-triggered `epoll`, each half has a descriptor ([`AsFd`](std::os::fd::AsFd)):
 //!
@@ -48,7 +48,7 @@
 //! with [`try_accept`](crate::Listener::try_accept), except that it is not ready until a client comes.
 //!
 //! In a forked child every call that would wait fails with [`Error::Forked`](crate::Error::Forked). To use
-//! an end of a pair there, take it out with `into_inner` and wrap it again.
+//! an end of a pair there, take it out with `into_blocking` and wrap it again.
 
 mod connection;
 mod receiver;

@@ -8,6 +8,7 @@ use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 
 use super::watch::Watch;
+use crate::Credentials;
 use crate::buffer::Attachment;
 use crate::error::{Error, Result};
 use crate::transport::stream::close_as_end_of_file;
@@ -18,7 +19,7 @@ use crate::transport::stream::close_as_end_of_file;
 /// ```
 /// let (mut client, server) = shmpipe::Connection::pair()?;
 /// let (_sender, receiver) = server.split();
-/// let mut receiver = shmpipe::mio::Receiver::new(receiver)?;
+/// let mut receiver = shmpipe::mio::Receiver::from_blocking(receiver)?;
 /// assert!(matches!(receiver.try_peek(), Err(shmpipe::Error::WouldBlock)));
 /// client.send(b"hello")?; // The receiver's descriptor is readable now.
 /// assert_eq!(receiver.try_recv()?, b"hello");
@@ -31,13 +32,14 @@ pub struct Receiver {
 
 impl Receiver {
     /// Gives `half` a descriptor. It fails at the descriptor limit, and drops `half`.
-    pub fn new(half: crate::Receiver) -> Result<Self> {
-        Self::try_new(half).map_err(|(error, _)| error)
+    pub fn from_blocking(half: crate::Receiver) -> Result<Self> {
+        Self::from_blocking_or_return(half).map_err(|(error, _)| error)
     }
 
-    /// As [`new`](Self::new), giving `half` back with the error.
+    /// As `from_blocking`, giving `half` back with the error: for the Python package, whose object must stay usable.
+    #[doc(hidden)]
     #[expect(clippy::result_large_err, reason = "the error is smaller than the success")]
-    pub fn try_new(half: crate::Receiver) -> Result<Self, (Error, crate::Receiver)> {
+    pub fn from_blocking_or_return(half: crate::Receiver) -> Result<Self, (Error, crate::Receiver)> {
         match Watch::new(&half.link) {
             Ok(watch) => Ok(Self { half, watch }),
             Err(error) => Err((error, half)),
@@ -65,14 +67,19 @@ impl Receiver {
         self.half.take_attachments()
     }
 
+    /// Who is at the other end.
+    pub fn peer_credentials(&self) -> Credentials {
+        self.half.peer_credentials()
+    }
+
     /// The half, for blocking calls. The descriptor turns readable, until the next `WouldBlock` from `self`.
-    pub fn get_mut(&mut self) -> &mut crate::Receiver {
+    pub fn as_blocking(&mut self) -> &mut crate::Receiver {
         self.watch.make_readable();
         &mut self.half
     }
 
     /// Closes the descriptor, and gives the half back.
-    pub fn into_inner(self) -> crate::Receiver {
+    pub fn into_blocking(self) -> crate::Receiver {
         self.half
     }
 

@@ -9,6 +9,7 @@ use mio::event::Source;
 use mio::{Interest, Registry, Token};
 
 use super::watch::Watch;
+use crate::Credentials;
 use crate::buffer::Attachment;
 use crate::error::{Error, Result};
 use crate::transport::frames::Progress;
@@ -20,7 +21,7 @@ use crate::transport::link::Link;
 /// ```
 /// let (client, mut server) = shmpipe::Connection::pair()?;
 /// let (sender, _receiver) = client.split();
-/// shmpipe::mio::Sender::new(sender)?.try_send(b"hello")?;
+/// shmpipe::mio::Sender::from_blocking(sender)?.try_send(b"hello")?;
 /// assert_eq!(server.recv()?, b"hello");
 /// # Ok::<(), shmpipe::Error>(())
 /// ```
@@ -31,13 +32,14 @@ pub struct Sender {
 
 impl Sender {
     /// Gives `half` a descriptor. It fails at the descriptor limit, and drops `half`.
-    pub fn new(half: crate::Sender) -> Result<Self> {
-        Self::try_new(half).map_err(|(error, _)| error)
+    pub fn from_blocking(half: crate::Sender) -> Result<Self> {
+        Self::from_blocking_or_return(half).map_err(|(error, _)| error)
     }
 
-    /// As [`new`](Self::new), giving `half` back with the error.
+    /// As `from_blocking`, giving `half` back with the error: for the Python package, whose object must stay usable.
+    #[doc(hidden)]
     #[expect(clippy::result_large_err, reason = "the error is smaller than the success")]
-    pub fn try_new(half: crate::Sender) -> Result<Self, (Error, crate::Sender)> {
+    pub fn from_blocking_or_return(half: crate::Sender) -> Result<Self, (Error, crate::Sender)> {
         match Watch::new(&half.link) {
             Ok(watch) => Ok(Self { half, watch }),
             Err(error) => Err((error, half)),
@@ -64,14 +66,19 @@ impl Sender {
         result
     }
 
+    /// Who is at the other end.
+    pub fn peer_credentials(&self) -> Credentials {
+        self.half.peer_credentials()
+    }
+
     /// The half, for blocking calls. The descriptor turns readable, until the next `WouldBlock` from `self`.
-    pub fn get_mut(&mut self) -> &mut crate::Sender {
+    pub fn as_blocking(&mut self) -> &mut crate::Sender {
         self.watch.make_readable();
         &mut self.half
     }
 
     /// Closes the descriptor, and gives the half back.
-    pub fn into_inner(self) -> crate::Sender {
+    pub fn into_blocking(self) -> crate::Sender {
         self.half
     }
 
@@ -88,7 +95,7 @@ impl Sender {
 /// use shmpipe::mio::{Connection, Outgoing};
 ///
 /// let (client, server) = shmpipe::Connection::pair()?;
-/// let (mut client, mut server) = (Connection::new(client)?, Connection::new(server)?);
+/// let (mut client, mut server) = (Connection::from_blocking(client)?, Connection::from_blocking(server)?);
 /// let mut large = Outgoing::new(vec![7; 5 << 20]);
 /// while let Err(shmpipe::Error::WouldBlock) = client.try_send_outgoing(&mut large) {
 ///     assert!(matches!(server.try_recv(), Err(shmpipe::Error::WouldBlock)));

@@ -13,7 +13,7 @@ use super::alarm::Alarm;
 use super::registration::Registration;
 use super::wait::Waiting;
 use super::{Receiver, Sender};
-use crate::adapters::{shutdown, try_connect};
+use crate::adapters::try_connect;
 use crate::buffer::Attachment;
 use crate::error::{Error, Result};
 use crate::{Context, Credentials, ToAddress};
@@ -48,7 +48,7 @@ impl Connection {
         Self::connect_in(&Context::global(), address).await
     }
 
-    /// As [`connect`](Self::connect), in `context`.
+    /// As [`connect`](Self::connect), in `context`. Cancel safe.
     pub async fn connect_in(context: &Context, address: impl ToAddress) -> Result<Self> {
         let (address, mut pause) = (address.to_address()?, Duration::from_micros(500));
         loop {
@@ -119,6 +119,11 @@ impl Connection {
         self.receiver.try_recv()
     }
 
+    /// See [`Receiver::try_recv_into`].
+    pub fn try_recv_into(&mut self, buffer: &mut Vec<u8>) -> Result<()> {
+        self.receiver.try_recv_into(buffer)
+    }
+
     /// See [`Receiver::take_attachments`].
     pub fn take_attachments(&mut self) -> Vec<Attachment> {
         self.receiver.take_attachments()
@@ -131,7 +136,7 @@ impl Connection {
 
     /// See [`shmpipe::Connection::shutdown`](crate::Connection::shutdown). It does not flush the `Sink`.
     pub fn shutdown(&self, how: Shutdown) -> Result<()> {
-        shutdown(&self.sender.inner.half.link, how)
+        self.sender.inner.half.link.shutdown(how)
     }
 
     /// Splits the connection for two tasks. Dropping a half closes its direction.

@@ -93,8 +93,8 @@ impl Task {
             if self.driver.strong_count() == 0 {
                 return Ok(());
             }
-            // Under a crowd it stays awake for another round, which saves each peer the doorbell.
-            let nap = if woken > 1 { Duration::ZERO } else { reactor.prepare_to_sleep() };
+            // It stays awake while the tasks that it woke run, which saves their peers the doorbell.
+            let nap = if woken > 0 { Duration::ZERO } else { reactor.prepare_to_sleep() };
             if nap.is_zero() {
                 yield_now().await;
                 continue;

@@ -172,7 +172,7 @@ impl DualStream {
         Self::connect_in(&Context::global(), address, tcp).await
     }
 
-    /// As [`connect`](Self::connect), in `context`.
+    /// As [`connect`](Self::connect), in `context`. Cancel safe.
     pub async fn connect_in(
         context: &Context,
         address: impl ToAddress,

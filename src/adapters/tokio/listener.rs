@@ -4,6 +4,7 @@ use std::fmt;
 use std::task::{self, Poll, ready};
 
 use tokio::io::unix::{AsyncFd, AsyncFdReadyGuard};
+use tokio::task::coop::cooperative;
 
 use super::alarm::{self, Owner, WAIT_IN_RUNTIME};
 use super::{Connection, Stream};
@@ -56,7 +57,8 @@ impl Listener {
     /// As [`accept`](Self::accept), for whole messages. Cancel safe.
     pub async fn accept_connection(&self) -> Result<Connection> {
         loop {
-            if let Some(accepted) = admit(self.0.readable().await.during(WAIT_IN_RUNTIME)?) {
+            // `readable` draws on no budget, so a flood of clients would keep the thread.
+            if let Some(accepted) = admit(cooperative(self.0.readable()).await.during(WAIT_IN_RUNTIME)?) {
                 return accepted;
             }
         }

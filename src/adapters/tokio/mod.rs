@@ -20,10 +20,11 @@
 //!
 //! # Runtimes
 //!
-//! No thread is started. A task that has to wait first looks at its ring again each time that the runtime
-//! has run its other tasks, timers and sockets, for about the context's
-//! [`spin`](crate::ContextBuilder::spin). Then it sleeps, and a reactor task wakes it: one for each runtime
-//! and context, which ends with its last connection.
+//! No thread is started. A read whose peer has been answering at once waits for it in place, for a few
+//! microseconds. Otherwise a task that has to wait looks at its ring again each time that the runtime has
+//! run its other tasks, timers and sockets, for about the context's [`spin`](crate::ContextBuilder::spin).
+//! Then it sleeps, and a reactor task wakes it: one for each runtime and context, which ends with its last
+//! connection.
 //!
 //! Everything here is made inside a runtime, and panics as tokio's own sockets do if that has no I/O
 //! driver. A connection follows its task to another runtime, even after the first has shut down. Halves on
@@ -34,6 +35,7 @@ mod alarm;
 mod connection;
 mod driver;
 mod dual;
+mod linger;
 mod listener;
 mod receiver;
 mod registration;

@@ -57,6 +57,11 @@ impl Receiver {
         self.inner.half.try_recv()
     }
 
+    /// See [`shmpipe::Receiver::try_recv_into`](crate::Receiver::try_recv_into).
+    pub fn try_recv_into(&mut self, buffer: &mut Vec<u8>) -> Result<()> {
+        self.inner.half.try_recv_into(buffer)
+    }
+
     /// The attachments of the message that was received last. The next message drops those not taken.
     pub fn take_attachments(&mut self) -> Vec<Attachment> {
         self.inner.half.take_attachments()
@@ -64,7 +69,7 @@ impl Receiver {
 
     /// Who is at the other end.
     pub fn peer_credentials(&self) -> Credentials {
-        self.inner.half.link.credentials()
+        self.inner.half.peer_credentials()
     }
 
     /// A `Stream`'s next item, in `buffer`.

@@ -66,7 +66,7 @@ impl Sender {
 
     /// Who is at the other end.
     pub fn peer_credentials(&self) -> Credentials {
-        self.inner.half.link.credentials()
+        self.inner.half.peer_credentials()
     }
 
     async fn send_parts<P: Deref<Target = [u8]>>(
@@ -130,7 +130,7 @@ impl Sink<Vec<u8>> for Sender {
 
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<()>> {
         ready!(self.poll_taken(cx))?;
-        Poll::Ready(crate::adapters::shutdown(&self.inner.half.link, Shutdown::Write))
+        Poll::Ready(self.inner.half.link.shutdown(Shutdown::Write))
     }
 }
 

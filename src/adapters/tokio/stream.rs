@@ -31,7 +31,7 @@ impl Stream {
         Connection::connect(address).await.map(Self::from)
     }
 
-    /// As [`connect`](Self::connect), in `context`.
+    /// As [`connect`](Self::connect), in `context`. Cancel safe.
     pub async fn connect_in(context: &Context, address: impl ToAddress) -> Result<Self> {
         Connection::connect_in(context, address).await.map(Self::from)
     }

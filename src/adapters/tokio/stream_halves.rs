@@ -15,7 +15,7 @@ const BUFFER: usize = 8 << 10;
 /// A read zeroes at most this much ahead of its copy, which then finds it in the cache.
 const LONGEST_READ: usize = 128 << 10;
 
-/// The reading half of a [`Stream`]. Dropping it makes the peer's writes fail.
+/// The reading half of a [`Stream`]. Dropping it makes the peer's writes fail. Its reads are cancel safe.
 ///
 /// ```
 /// use tokio::io::{AsyncBufReadExt, AsyncWriteExt};
@@ -36,7 +36,7 @@ pub struct OwnedReadHalf {
     consumed: usize,
 }
 
-/// The writing half of a [`Stream`]. Dropping it shuts this direction down.
+/// The writing half of a [`Stream`]. Dropping it shuts this direction down. Its writes are cancel safe.
 ///
 /// ```
 /// use tokio::io::AsyncReadExt;
@@ -85,18 +85,19 @@ impl OwnedReadHalf {
     }
 }
 
-/// Reads into the room that `room` makes for so many bytes. Making it only once bytes have come keeps a
+/// Reads into the room that `room` makes in `into` for so many bytes. Making it only once bytes have come keeps a
 /// fruitless poll from zeroing a buffer.
 #[inline]
-fn poll_bytes<'a>(
+fn poll_bytes<B>(
     receiver: &mut Receiver,
     cx: &mut Context<'_>,
     most: usize,
-    room: impl FnOnce(usize) -> &'a mut [u8],
+    into: &mut B,
+    room: impl Fn(&mut B, usize) -> &mut [u8],
 ) -> Poll<io::Result<usize>> {
     let read = receiver.inner.poll(cx, |half| {
         half.poll_peek()?;
-        half.poll_read(room(half.arrived().clamp(1, most)))
+        half.poll_read(room(into, half.arrived().clamp(1, most)))
     });
     read.map(close_as_end_of_file)
 }
@@ -112,9 +113,9 @@ impl AsyncRead for OwnedReadHalf {
             into.put_slice(&self.buffered()[..buffered]);
             self.consumed += buffered;
         } else {
-            let (most, room) = (into.remaining().min(LONGEST_READ), &mut *into);
+            let most = into.remaining().min(LONGEST_READ);
             let count =
-                ready!(poll_bytes(&mut self.receiver, cx, most, |len| room.initialize_unfilled_to(len)))?;
+                ready!(poll_bytes(&mut self.receiver, cx, most, into, ReadBuf::initialize_unfilled_to))?;
             into.advance(count);
         }
         Poll::Ready(Ok(()))
@@ -125,8 +126,7 @@ impl AsyncBufRead for OwnedReadHalf {
     fn poll_fill_buf(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<&[u8]>> {
         let this = self.get_mut();
         if this.buffered().is_empty() {
-            let buffer = &mut this.buffer;
-            let read = poll_bytes(&mut this.receiver, cx, BUFFER, |len| {
+            let read = poll_bytes(&mut this.receiver, cx, BUFFER, &mut this.buffer, |buffer, len| {
                 buffer.resize(len, 0);
                 buffer
             });

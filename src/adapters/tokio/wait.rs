@@ -1,19 +1,25 @@
 //! How a task waits for one half: the ring's wait protocol, with a yield in place of the spin's pause.
 //!
-//! No poll ever spins: frameworks have writes and handlers to run after a read returns `Pending`.
+//! A poll keeps its thread only for a [`Linger`]: frameworks have writes and handlers to run after a read
+//! returns `Pending`.
 
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::task::{coop, yield_now};
 
+use super::linger::Linger;
 use super::registration::Registration;
 use crate::error::{Error, Result};
 use crate::ring::header::Role;
 use crate::ring::spin::Spin;
 use crate::sys::fork::Process;
+
+/// After a longer gap between two looks, the thread had other work or the peer had the core. A sleep would
+/// then have done as well, so what the look finds is no credit to the spin.
+const IDLE_GAP: Duration = Duration::from_micros(5);
 
 /// What waiting needs of a blocking half.
 pub(super) trait Half {
@@ -45,7 +51,7 @@ half!(crate::Receiver, Role::Consumer);
 #[derive(Clone, Copy)]
 enum Phase {
     Running,
-    Spinning { until: Instant },
+    Spinning { until: Instant, looked: Instant },
     Asleep,
 }
 
@@ -54,14 +60,18 @@ pub(super) struct Waiting<H> {
     pub(super) half: H,
     pub(super) registration: Arc<Registration>,
     process: Process,
+    linger: Linger,
     spin: Spin,
     phase: Phase,
 }
 
 impl<H: Half> Waiting<H> {
     pub(super) fn new(half: H, registration: Arc<Registration>) -> Self {
-        let spin = Spin::new(registration.link.settings().reactor_tuning().spin);
-        Self { half, registration, process: Process::current(), spin, phase: Phase::Running }
+        let limit = registration.link.settings().reactor_tuning().spin;
+        // With a full ring the peer has work for a while, and each look would only slow it.
+        let linger = Linger::new(if H::ROLE == Role::Consumer { limit } else { Duration::ZERO });
+        let (process, spin) = (Process::current(), Spin::new(limit));
+        Self { half, registration, process, linger, spin, phase: Phase::Running }
     }
 
     /// Runs `step`, and turns its `WouldBlock` into `Pending`.
@@ -69,11 +79,21 @@ impl<H: Half> Waiting<H> {
     pub(super) fn poll<T>(
         &mut self,
         cx: &mut Context<'_>,
-        step: impl FnOnce(&mut H) -> Result<T>,
+        mut step: impl FnMut(&mut H) -> Result<T>,
     ) -> Poll<Result<T>> {
         let budget = ready!(coop::poll_proceed(cx));
         let before = self.half.position();
-        match step(&mut self.half) {
+        let mut result = step(&mut self.half);
+        if matches!((&result, self.phase), (Err(Error::WouldBlock), Phase::Running)) {
+            let answered = || {
+                result = step(&mut self.half);
+                !matches!(result, Err(Error::WouldBlock))
+            };
+            if self.linger.until(answered) {
+                self.spin.hit();
+            }
+        }
+        match result {
             Err(Error::WouldBlock) => {
                 if self.half.position() != before {
                     self.end_wait();
@@ -92,8 +112,8 @@ impl<H: Half> Waiting<H> {
     #[inline]
     fn end_wait(&mut self) {
         match std::mem::replace(&mut self.phase, Phase::Running) {
-            Phase::Running => {}
-            Phase::Spinning { .. } => self.spin.hit(),
+            Phase::Spinning { looked, .. } if looked.elapsed() < IDLE_GAP => self.spin.hit(),
+            Phase::Running | Phase::Spinning { .. } => {}
             Phase::Asleep => self.spin.woke(),
         }
     }
@@ -102,11 +122,10 @@ impl<H: Half> Waiting<H> {
     fn wait(&mut self, cx: &mut Context<'_>) -> Result<()> {
         // A pair's ring works in a forked child, but the driver there is the parent's.
         self.process.check()?;
+        let (looked, allowance) = (Instant::now(), self.spin.allowance());
         self.phase = match self.phase {
-            Phase::Running if !self.spin.allowance().is_zero() => {
-                Phase::Spinning { until: Instant::now() + self.spin.allowance() }
-            }
-            Phase::Spinning { until } if Instant::now() < until => self.phase,
+            Phase::Running if !allowance.is_zero() => Phase::Spinning { until: looked + allowance, looked },
+            Phase::Spinning { until, .. } if looked < until => Phase::Spinning { until, looked },
             Phase::Asleep => Phase::Asleep,
             _ => {
                 self.spin.gave_up();
@@ -116,7 +135,7 @@ impl<H: Half> Waiting<H> {
         let asleep = matches!(self.phase, Phase::Asleep)
             && self.registration.sleep(H::ROLE, cx.waker(), || self.half.arm())?;
         if !asleep {
-            // Unlike `wake_by_ref`, this lets timers and sockets go first, and rouses no other worker.
+            // Unlike `wake_by_ref`, this lets timers and sockets go first.
             let _ = pin!(yield_now()).poll(cx);
         }
         Ok(())
