@@ -1,8 +1,8 @@
 //! An axum server, and a hyper client that asks it over HTTP/1.1 and over HTTP/2.
 //!
 //! ```sh
-//! cargo run --all-features --example axum_hello server demo &
-//! cargo run --all-features --example axum_hello client demo
+//! cargo run --features axum --example axum_hello server demo &
+//! cargo run --features axum --example axum_hello client demo
 //! ```
 
 use std::error::Error;
@@ -17,7 +17,8 @@ async fn server(name: &str) -> Result<(), Box<dyn Error>> {
     let app = axum::Router::new().route("/", axum::routing::get(hello));
     let listener = shmpipe::axum::Listener::bind(name)?;
     println!("listening at {}", listener.address());
-    Ok(axum::serve(listener, app).await?)
+    axum::serve(listener, app).await?;
+    Ok(())
 }
 
 async fn client(name: &str) -> Result<(), Box<dyn Error>> {

@@ -9,14 +9,14 @@ use std::collections::HashMap;
 use std::io;
 
 use mio::{Events, Interest, Poll, Token};
-use shmpipe::mio::{Connection, Outgoing};
-use shmpipe::{Error, Listener};
+use shmpipe::Error;
+use shmpipe::mio::Outgoing;
 
 const LISTENER: Token = Token(0);
 const BOTH: Interest = Interest::READABLE.add(Interest::WRITABLE);
 
 struct Client {
-    connection: Connection,
+    connection: shmpipe::mio::Connection,
     answer: Option<Outgoing<Vec<u8>>>,
 }
 
@@ -35,7 +35,7 @@ impl Client {
 
 fn server(name: &str) -> io::Result<()> {
     let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(64));
-    let mut listener = Listener::bind(name)?;
+    let mut listener = shmpipe::Listener::bind(name)?;
     poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
     println!("listening at {}", listener.address());
     let (mut clients, mut newest) = (HashMap::new(), LISTENER);
@@ -45,7 +45,7 @@ fn server(name: &str) -> io::Result<()> {
             if token == LISTENER {
                 // After any error, another event comes when it is worth trying again.
                 while let Ok(accepted) = listener.try_accept() {
-                    let mut connection = Connection::new(accepted)?;
+                    let mut connection = shmpipe::mio::Connection::from_blocking(accepted)?;
                     newest.0 += 1;
                     poll.registry().register(&mut connection, newest, BOTH)?;
                     clients.insert(newest, Client { connection, answer: None });
@@ -62,7 +62,7 @@ fn server(name: &str) -> io::Result<()> {
 
 fn client(name: &str) -> io::Result<()> {
     let (mut poll, mut events) = (Poll::new()?, Events::with_capacity(1));
-    let mut connection = Connection::connect(name)?;
+    let mut connection = shmpipe::mio::Connection::connect(name)?;
     poll.registry().register(&mut connection, Token(0), BOTH)?;
     let mut sent = false;
     loop {

@@ -1,8 +1,8 @@
 //! A tarpc service and its client.
 //!
 //! ```sh
-//! cargo run --all-features --example tarpc_greeter server demo &
-//! cargo run --all-features --example tarpc_greeter client demo
+//! cargo run --features tarpc --example tarpc_greeter server demo &
+//! cargo run --features tarpc --example tarpc_greeter client demo
 //! ```
 
 use std::error::Error;

@@ -5,20 +5,20 @@
 //! cargo run --features tokio --example tokio_echo client demo
 //! ```
 
-use shmpipe::tokio::{Listener, Stream};
 use tokio::io::{self, AsyncReadExt, AsyncWriteExt};
 
 async fn server(name: &str) -> io::Result<()> {
-    let listener = Listener::bind(name)?;
+    let listener = shmpipe::tokio::Listener::bind(name)?;
     println!("listening at {}", listener.address());
     loop {
-        let (mut reader, mut writer) = listener.accept().await?.into_split();
+        let stream = listener.accept().await?;
+        let (mut reader, mut writer) = stream.into_split();
         tokio::spawn(async move { io::copy(&mut reader, &mut writer).await });
     }
 }
 
 async fn client(name: &str) -> io::Result<()> {
-    let mut stream = Stream::connect(name).await?;
+    let mut stream = shmpipe::tokio::Stream::connect(name).await?;
     stream.write_all(b"hello").await?;
     stream.shutdown().await?;
     let mut answer = String::new();

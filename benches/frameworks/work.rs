@@ -16,7 +16,7 @@ use crate::echo::{EchoClient, EchoServer, Note};
 pub type Outcome<T = ()> = Result<T, Box<dyn Error + Send + Sync>>;
 
 const SMALL: usize = 64;
-/// With large messages, both transports do best with large HTTP/2 frames and windows.
+/// For large messages: HTTP/2 frames and windows that take a whole one.
 const FRAME: u32 = 1 << 20;
 const WINDOW: u32 = 8 << 20;
 
@@ -36,6 +36,16 @@ pub enum Work {
 }
 
 impl Work {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Tokio => "tokio 64 B",
+            Self::Tarpc => "tarpc",
+            Self::Tonic => "tonic 64 B",
+            Self::TonicLarge => "tonic 1 MiB",
+            Self::TonicLargeTuned => "tonic 1 MiB, large frames",
+        }
+    }
+
     fn payload(self) -> Vec<u8> {
         vec![7; if matches!(self, Self::TonicLarge | Self::TonicLargeTuned) { 1 << 20 } else { SMALL }]
     }

@@ -47,7 +47,7 @@ fn a_poll_drives_a_listener_and_a_stream_by_the_flags_of_its_events() {
         for event in &events {
             if event.token() == Token(0) {
                 let Ok(accepted) = listener.try_accept() else { continue };
-                let stream = stream.insert(Connection::new(accepted).unwrap());
+                let stream = stream.insert(Connection::from_blocking(accepted).unwrap());
                 poll.registry().register(stream, Token(1), Interest::READABLE | Interest::WRITABLE).unwrap();
                 continue;
             }
@@ -80,7 +80,8 @@ fn halves_on_two_threads_take_one_message_for_each_level_triggered_wake_up() {
     let listener = strict(Wake::Token).listen(&name).unwrap();
     let peer = peer.spawn(&name);
     let (sender, receiver) = listener.accept().unwrap().split();
-    let (mut sender, mut receiver) = (Sender::new(sender).unwrap(), Receiver::new(receiver).unwrap());
+    let (mut sender, mut receiver) =
+        (Sender::from_blocking(sender).unwrap(), Receiver::from_blocking(receiver).unwrap());
     let sending = thread::spawn(move || {
         for index in 0..500 {
             let mut outgoing = Outgoing::new(message(index));
@@ -99,7 +100,8 @@ fn halves_on_two_threads_take_one_message_for_each_level_triggered_wake_up() {
 fn both_halves_register_in_one_poll_and_a_sender_hears_of_the_accept() {
     let _deadline = deadline();
     let listener = strict(Wake::Eventfd).listen(unique_name()).unwrap();
-    let (mut sender, mut receiver) = Connection::connect(listener.address()).unwrap().split();
+    let (mut sender, mut receiver) =
+        Connection::connect_in(&strict(Wake::Token), listener.address()).unwrap().split();
     let (mut poll, mut events) = (Poll::new().unwrap(), Events::with_capacity(8));
     poll.registry().register(&mut sender, Token(0), Interest::WRITABLE).unwrap();
     poll.registry().register(&mut receiver, Token(1), Interest::READABLE).unwrap();
@@ -121,7 +123,7 @@ fn an_idle_descriptor_is_quiet_until_the_peer_is_killed() {
     let (_deadline, name) = (deadline(), unique_name());
     let listener = strict(Wake::Token).listen(&name).unwrap();
     let mut peer = peer.spawn(&name);
-    let mut connection = Connection::new(listener.accept().unwrap()).unwrap();
+    let mut connection = Connection::from_blocking(listener.accept().unwrap()).unwrap();
     connection.try_send(b"ping").unwrap();
     select(&mut connection, Connection::try_recv).unwrap();
     // The ring that announced the answer may still be on its way.
@@ -139,15 +141,15 @@ fn an_idle_descriptor_is_quiet_until_the_peer_is_killed() {
 fn blocking_calls_mix_with_polling_and_lose_nothing() {
     let _deadline = deadline();
     let (mut client, server) = strict(Wake::Token).pair().unwrap();
-    let (sender, receiver) = Connection::new(server).unwrap().into_inner().split();
-    let mut receiver = Receiver::new(receiver).unwrap();
+    let (sender, receiver) = Connection::from_blocking(server).unwrap().into_blocking().split();
+    let mut receiver = Receiver::from_blocking(receiver).unwrap();
     assert!(matches!(receiver.try_peek(), Err(Error::WouldBlock)));
     assert!(!is_readable(&receiver, PollTimeout::ZERO));
     let timeout = std::time::Duration::from_millis(1);
-    assert!(matches!(receiver.get_mut().recv_timeout(timeout), Err(Error::TimedOut)));
+    assert!(matches!(receiver.as_blocking().recv_timeout(timeout), Err(Error::TimedOut)));
     client.send_batch(&[b"one", b"two"]).unwrap();
     assert_eq!(select(&mut receiver, Receiver::try_recv).unwrap(), b"one");
-    let mut server = shmpipe::Connection::unsplit(sender, receiver.into_inner()).unwrap();
+    let mut server = shmpipe::Connection::unsplit(sender, receiver.into_blocking()).unwrap();
     assert_eq!(server.recv().unwrap(), b"two");
 }
 
@@ -155,7 +157,8 @@ fn blocking_calls_mix_with_polling_and_lose_nothing() {
 fn an_outgoing_message_starts_over_after_another_overtakes_it() {
     let _deadline = deadline();
     let (client, server) = strict(Wake::Token).pair().unwrap();
-    let (mut client, mut server) = (Connection::new(client).unwrap(), Connection::new(server).unwrap());
+    let (mut client, mut server) =
+        (Connection::from_blocking(client).unwrap(), Connection::from_blocking(server).unwrap());
     let mut large = Outgoing::new(pattern(2, 100_000));
     assert!(matches!(client.try_send_outgoing(&mut large), Err(Error::WouldBlock)));
     assert!(matches!(server.try_recv(), Err(Error::WouldBlock)));
@@ -174,7 +177,7 @@ fn a_polled_connection_costs_three_descriptors_and_returns_them() {
         let at_first = open_descriptors();
         let (client, server) = (shmpipe::Connection::connect(listener.address()), listener.accept());
         let blocking = open_descriptors();
-        let server = Connection::new(server.unwrap()).unwrap();
+        let server = Connection::from_blocking(server.unwrap()).unwrap();
         assert_eq!(open_descriptors(), blocking + 3);
         drop((client, server));
         assert_eq!(open_descriptors(), at_first);
@@ -186,7 +189,7 @@ fn a_half_close_by_another_copy_of_an_end_leaves_this_ones_wait_in_place() {
     let (_deadline, context) = (deadline(), strict(Wake::Token));
     let (mut here, there) = context.pair().unwrap();
     let copy = context.connection_from_fds(there.to_fds().unwrap()).unwrap();
-    let mut there = Connection::new(there).unwrap();
+    let mut there = Connection::from_blocking(there).unwrap();
     while is_readable(&there, PollTimeout::ZERO) {
         assert!(matches!(there.try_recv(), Err(Error::WouldBlock)));
     }

@@ -1,14 +1,18 @@
 //! Runtimes and servers for the async tests.
 
 use std::io::{BufRead, BufReader};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixListener;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr};
+use shmpipe::tokio::{Connection, Listener};
 use shmpipe::{Context, Wake};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::strict;
-use crate::support::{Process, deadline};
+use crate::support::{Process, Role, deadline, unique_name};
 
 pub fn single() -> Runtime {
     Builder::new_current_thread().enable_all().build().unwrap()
@@ -33,12 +37,32 @@ pub fn in_every_mode(test: impl AsyncFn(Context)) {
     }
 }
 
+/// Starts `peer` with an address, and accepts its connection.
+pub async fn meet(context: &Context, peer: &Role) -> (Connection, Process) {
+    let listener = Listener::bind_in(context, unique_name()).unwrap();
+    let peer = peer.spawn(listener.address());
+    (listener.accept_connection().await.unwrap(), peer)
+}
+
+/// A socket at `name` whose backlog is full after one client.
+pub fn without_backlog(name: &str) -> UnixListener {
+    let fd = socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None).unwrap();
+    socket::bind(fd.as_raw_fd(), &UnixAddr::new_abstract(name.as_bytes()).unwrap()).unwrap();
+    socket::listen(&fd, Backlog::new(0).unwrap()).unwrap();
+    fd.into()
+}
+
 /// Starts a server, and waits until it prints a line that begins with "listening".
 pub fn start(command: &mut Command) -> Process {
+    start_and_hear(command).0
+}
+
+/// As [`start`], with that line.
+pub fn start_and_hear(command: &mut Command) -> (Process, String) {
     let mut server = Process::spawn(command.stdout(Stdio::piped()));
-    let mut lines = BufReader::new(server.0.stdout.as_mut().unwrap()).lines();
-    assert!(lines.any(|line| line.unwrap().starts_with("listening")), "the server did not start");
-    server
+    let mut lines = BufReader::new(server.0.stdout.as_mut().unwrap()).lines().map(Result::unwrap);
+    let line = lines.find(|line| line.starts_with("listening")).expect("the server did not start");
+    (server, line)
 }
 
 /// Runs a client to its end, and returns what it printed.

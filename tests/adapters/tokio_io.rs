@@ -1,38 +1,15 @@
 //! Streams and message connections, against blocking and async peers.
 
 use std::io::{ErrorKind, IoSlice, Read, Write};
-use std::os::unix::net::UnixStream;
 
 use futures_util::{SinkExt, StreamExt};
 use shmpipe::tokio::{Connection, Listener, Stream};
-use shmpipe::{Attachment, Error, Wake};
+use shmpipe::{Error, Wake};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt};
-use tokio::task::yield_now;
 
-use crate::rig::{in_every_mode, run};
-use crate::support::{Process, Role, role, unique_name};
+use crate::rig::{in_every_mode, meet, run};
+use crate::support::{role, unique_name};
 use crate::{echo_messages, pattern, strict};
-
-async fn meet(context: &shmpipe::Context, peer: &Role) -> (Connection, Process) {
-    let listener = Listener::bind_in(context, unique_name()).unwrap();
-    let peer = peer.spawn(listener.address());
-    (listener.accept_connection().await.unwrap(), peer)
-}
-
-/// Polls `future` a random, small number of times under `select!`, and then drops it.
-async fn or_cancel<T>(random: &mut fastrand::Rng, future: impl Future<Output = T>) -> Option<T> {
-    let turns = random.usize(..4);
-    tokio::select! {
-        biased;
-        done = future => Some(done),
-        () = async { for _ in 0..turns { yield_now().await } } => {
-            // Lets the other half, and a peer on this core, get on.
-            yield_now().await;
-            std::thread::yield_now();
-            None
-        }
-    }
-}
 
 #[test]
 fn owned_halves_carry_vectored_writes_and_a_shutdown_past_a_blocking_peer() {
@@ -126,137 +103,6 @@ fn many_async_peers_lose_no_wake_up() {
 }
 
 #[test]
-fn reads_and_writes_cancelled_at_random_lose_and_double_no_byte() {
-    let peer = role("peer", echo_messages);
-    in_every_mode(async |context| {
-        let (connection, peer) = meet(&context, &peer).await;
-        let (mut stream, sent) = (Stream::from(connection), pattern(2, 400_000));
-        let (mut random, mut written, mut received, mut cancelled) =
-            (fastrand::Rng::with_seed(1), 0, Vec::new(), 0);
-        while received.len() < sent.len() {
-            let rest = &sent[written..sent.len().min(written + random.usize(1..30_000))];
-            let (front, back) = rest.split_at(rest.len() / 2);
-            let mut buffer = vec![0; random.usize(1..20_000)];
-            let choice = random.u8(..6);
-            let step = async {
-                match choice {
-                    0 => written += stream.write(rest).await?,
-                    1 => written += stream.write_vectored(&[IoSlice::new(front), IoSlice::new(back)]).await?,
-                    2 => stream.flush().await?,
-                    3 => drop(stream.read_buf(&mut received).await?),
-                    4 => {
-                        let count = stream.read(&mut buffer).await?;
-                        received.extend(&buffer[..count]);
-                    }
-                    _ => {
-                        let ahead = stream.fill_buf().await?;
-                        let count = ahead.len().min(buffer.len());
-                        received.extend(&ahead[..count]);
-                        stream.consume(count);
-                    }
-                }
-                std::io::Result::Ok(())
-            };
-            cancelled += usize::from(or_cancel(&mut random, step).await.transpose().unwrap().is_none());
-        }
-        assert!(received == sent && cancelled > 0);
-        drop(stream);
-        peer.join();
-    });
-}
-
-#[test]
-fn messages_cancelled_at_random_arrive_whole_with_their_attachments_or_not_at_all() {
-    let peer = role("peer", echo_messages);
-    in_every_mode(async |context| {
-        let (mut connection, peer) = meet(&context, &peer).await;
-        let (mut random, mut cancelled) = (fastrand::Rng::with_seed(2), [0, 0]);
-        let (mut expected, mut arrived, mut buffer) = (std::collections::VecDeque::new(), 0, Vec::new());
-        while arrived < 100 || !expected.is_empty() || cancelled.contains(&0) {
-            if random.bool() && (arrived < 100 || cancelled.contains(&0)) {
-                let message = pattern(random.u64(..), [0, 100, 9000, 50_000][random.usize(..4)]);
-                let (front, back) = message.split_at(message.len() / 3);
-                let choice = random.u8(..3);
-                let sending = async {
-                    match choice {
-                        0 => connection.send(&message).await,
-                        1 => connection.send_vectored(&[IoSlice::new(front), IoSlice::new(back)]).await,
-                        _ => {
-                            connection
-                                .send_with(&message, &[Attachment::Fd(UnixStream::pair().unwrap().0.into())])
-                                .await
-                        }
-                    }
-                };
-                match or_cancel(&mut random, sending).await {
-                    Some(sent) => {
-                        expected.push_back(sent.map(|()| (message, usize::from(choice == 2))).unwrap())
-                    }
-                    None => cancelled[0] += 1,
-                }
-                continue;
-            }
-            let choice = random.u8(..3);
-            let receiving = async {
-                match choice {
-                    0 => connection.recv().await,
-                    1 => connection.next().await.unwrap(),
-                    _ => connection.recv_into(&mut buffer).await.map(|()| buffer.clone()),
-                }
-            };
-            match or_cancel(&mut random, receiving).await {
-                Some(message) => {
-                    assert!(
-                        Some((message.unwrap(), connection.take_attachments().len())) == expected.pop_front()
-                    );
-                    arrived += 1;
-                }
-                None => cancelled[1] += 1,
-            }
-        }
-        connection.close().await.unwrap();
-        assert!(matches!(connection.recv().await, Err(Error::Closed)));
-        peer.join();
-    });
-}
-
-#[test]
-fn a_message_that_the_sink_took_outlives_a_cancelled_flush_and_keeps_its_place() {
-    in_every_mode(async |context| {
-        let (client, server) = context.pair().unwrap();
-        let [mut client, mut server] = [client, server].map(|end| Connection::from_blocking(end).unwrap());
-        client.feed(pattern(3, 100_000)).await.unwrap();
-        assert!(or_cancel(&mut fastrand::Rng::with_seed(3), client.flush()).await.is_none());
-        assert!(matches!(client.try_send(b"jumps the queue"), Err(Error::WouldBlock)));
-        let (sent, first) = tokio::join!(client.send(b"second"), server.recv());
-        assert!(first.unwrap() == pattern(3, 100_000) && sent.is_ok());
-        assert_eq!(server.recv().await.unwrap(), b"second");
-    });
-}
-
-#[test]
-fn accepts_cancelled_at_random_lose_no_client() {
-    let clients = role("clients", |name| {
-        for number in 0..50 {
-            shmpipe::Connection::connect(name).unwrap().send(&[number]).unwrap();
-        }
-    });
-    run(async {
-        let (listener, mut random) = (Listener::bind_unique().unwrap(), fastrand::Rng::with_seed(4));
-        let clients = clients.spawn(listener.address());
-        for number in 0..50 {
-            let mut stream = loop {
-                if let Some(accepted) = or_cancel(&mut random, listener.accept()).await {
-                    break accepted.unwrap();
-                }
-            };
-            assert_eq!(stream.read_u8().await.unwrap(), number);
-        }
-        clients.join();
-    });
-}
-
-#[test]
 fn a_killed_peer_wakes_a_reader_and_a_writer_after_its_last_message() {
     let peer = role("peer", |name| {
         let mut connection = shmpipe::Connection::connect(name).unwrap();
@@ -296,5 +142,20 @@ fn closing_the_context_ends_every_wait() {
             (one, other, accepted),
             (Err(Error::Closed), Err(Error::Closed), Err(Error::Closed))
         ));
+    });
+}
+
+#[test]
+fn a_first_write_hears_of_an_accept_or_a_refusal_that_comes_just_as_it_falls_asleep() {
+    run(async {
+        let context = strict(Wake::Eventfd);
+        for round in 0..300 {
+            let listener = context.listen(unique_name()).unwrap();
+            let mut client = Connection::connect_in(&context, listener.address()).await.unwrap();
+            let sending = tokio::spawn(async move { client.send(b"first").await });
+            let server = (round % 2 == 0).then(|| listener.accept().unwrap());
+            drop(listener);
+            assert_eq!(sending.await.unwrap().is_ok(), server.is_some());
+        }
     });
 }

@@ -6,13 +6,12 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use futures_util::{FutureExt, SinkExt};
-use nix::sys::socket::{AddressFamily, Backlog, SockFlag, SockType, UnixAddr};
 use shmpipe::tokio::{Connection, Listener, Stream};
 use shmpipe::{Context, Error, Wake};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::runtime::Builder;
 
-use crate::rig::{multi, single, until};
+use crate::rig::{meet, multi, single, until, without_backlog};
 use crate::support::{deadline, isolated, open_descriptors, role, shared_mappings, unique_name};
 use crate::{echo_messages, strict};
 
@@ -60,6 +59,46 @@ fn calls_that_never_have_to_wait_still_yield() {
             }
             assert!(other.is_finished(), "call {call} kept the thread");
         }
+    });
+}
+
+#[test]
+fn a_ping_pong_with_a_quick_peer_lets_timers_sockets_and_tasks_run() {
+    let peer = role("peer", echo_messages);
+    let _deadline = deadline();
+    single().block_on(async {
+        let (mut connection, _peer) = meet(&Context::new(), &peer).await;
+        let others = tokio::spawn(async {
+            let (mut left, mut right) = tokio::net::UnixStream::pair().unwrap();
+            for _ in 0..10 {
+                tokio::time::sleep(MOMENT).await;
+                tokio::try_join!(right.read_u8(), left.write_u8(1)).unwrap();
+            }
+        });
+        while !others.is_finished() {
+            connection.send(b"ping").await.unwrap();
+            assert_eq!(connection.recv().await.unwrap(), b"ping");
+        }
+        others.await.unwrap();
+    });
+}
+
+#[test]
+fn a_flood_of_clients_does_not_keep_the_thread() {
+    let _deadline = deadline();
+    single().block_on(async {
+        let listener = Listener::bind_unique().unwrap();
+        let accept = async || {
+            let _client = shmpipe::Connection::connect(listener.address()).unwrap();
+            listener.accept().await.unwrap()
+        };
+        // After the first, the runtime takes the listener for ready.
+        let _first = accept().await;
+        let other = tokio::spawn(async {});
+        for _ in 0..200 {
+            accept().await;
+        }
+        assert!(other.is_finished());
     });
 }
 
@@ -144,16 +183,8 @@ fn with_no_runtime_a_call_fails_and_says_so() {
 
 #[test]
 fn a_full_backlog_blocks_no_thread_and_needs_no_timer() {
-    use std::os::fd::AsRawFd;
-    use std::os::unix::net::UnixListener;
-
     let (_deadline, name) = (deadline(), unique_name());
-    let socket =
-        nix::sys::socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)
-            .unwrap();
-    nix::sys::socket::bind(socket.as_raw_fd(), &UnixAddr::new_abstract(name.as_bytes()).unwrap()).unwrap();
-    nix::sys::socket::listen(&socket, Backlog::new(0).unwrap()).unwrap();
-    let listener = UnixListener::from(socket);
+    let listener = without_backlog(&name);
     Builder::new_current_thread().enable_io().build().unwrap().block_on(async {
         let _first = Stream::connect(&name).await.unwrap();
         assert!(Stream::connect(&name).now_or_never().is_none());
