@@ -21,7 +21,7 @@ import shmpipe
 
 WORKERS = 2
 ARRAY_BYTES = 64 << 20
-IDLE_SECONDS = 2
+IDLE_SECONDS = 3
 
 Apply = Callable[[Any, Callable[..., Any], tuple[Any, ...]], Any]
 
@@ -115,16 +115,17 @@ def many_ids(count: int) -> float:
     return seconds
 
 
-def idle_cpu_seconds() -> float:
-    """The CPU time of the owner and the workers together, in one idle second."""
+def idle_cpu_seconds(workers: int) -> float:
+    """The CPU time of the owner and the workers together, for each second after the first idle one."""
 
     def used() -> float:
         files = [Path(f"/proc/{child.pid}/schedstat") for child in multiprocessing.active_children()]
         return time.process_time() + sum(int(file.read_text().split()[0]) for file in files) / 1e9
 
-    with ours(io_workers=1) as pool:
+    with shmpipe.Pool(workers, io_workers=1) as pool:
         pool.start()
         list(pool.map(successor, range(1000)))
+        time.sleep(1)
         before = used()
         time.sleep(IDLE_SECONDS)
         return (used() - before) / IDLE_SECONDS
@@ -159,7 +160,8 @@ WORKS = {
             "ProcessPoolExecutor": (partial(array_job, standard_executor, by_future, 1, False), 100),
         },
     ),
-    "idle": Work(idle_cpu_seconds, {"1% of a core": (lambda: 0.01, 1)}),
+    "idle": Work(partial(idle_cpu_seconds, WORKERS), {"1% of a core": (lambda: 0.01, 1)}),
+    "idle-64-workers": Work(partial(idle_cpu_seconds, 64), {"1% of a core": (lambda: 0.01, 1)}),
 }
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Deaths and interrupts in and around a pool."""
 
 import contextlib
+import gc
 import itertools
 import multiprocessing
 import os
@@ -9,6 +10,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import BrokenExecutor
 
 import pytest
@@ -16,6 +18,7 @@ from jobs import die, fail, identity, occupy
 from support import DEADLINE, finish, has_ended, interrupted, until
 
 import shmpipe
+from shmpipe._pool import lookout
 
 
 def hog_the_interpreter(queue):
@@ -109,6 +112,37 @@ def test_an_idle_worker_that_is_killed_is_replaced_and_fails_nothing(caplog):
         assert pool.submit(os.getpid).result() != pid
 
 
+def test_dozing_workers_all_wake_for_jobs_also_after_their_lookout_is_killed(monkeypatch, tmp_path):
+    def doze(self):
+        states[os.getpid()] = "dozing"
+        turn = real_doze(self)
+        states[os.getpid()] = "lookout"
+        return turn
+
+    def meet(absent):
+        del states[os.getpid()]
+        absent.decrement()
+        return absent.wait(DEADLINE)
+
+    # A worker that is not woken must not save the test by waking on its own.
+    monkeypatch.setattr(lookout, "DOZE_SECONDS", 10 * DEADLINE)
+    monkeypatch.setattr(lookout, "AWAKE_SECONDS", 0.01)
+    real_doze = lookout.Lookout._doze
+    monkeypatch.setattr(lookout.Lookout, "_doze", doze)
+    states = shmpipe.SharedDict.create("states", directory=tmp_path)
+    with shmpipe.Pool(3) as pool:
+        pool.register(meet)
+        pool.start()
+        for kill in (False, True):
+            until(settled := lambda: sorted(states.values()) == ["dozing", "dozing", "lookout"])
+            if kill:
+                (pid,) = (pid for pid, state in states.items() if state == "lookout")
+                del states[pid]
+                os.kill(pid, signal.SIGKILL)
+                until(settled)
+            assert list(pool.map(meet, [shmpipe.Counter(3)] * 3)) == [True] * 3
+
+
 def test_a_death_is_noticed_by_an_owner_that_ignores_sigchld(fork, start):
     def own():
         signal.signal(signal.SIGCHLD, signal.SIG_IGN)
@@ -179,22 +213,45 @@ def test_ctrl_c_ends_the_wait_for_the_workers_to_start():
         assert future.result(DEADLINE) == 0
 
 
-def test_ctrl_c_at_any_moment_of_starting_and_collecting_leaves_the_pool_usable(fork, start):
-    def own():
-        signal.signal(signal.SIGALRM, signal.default_int_handler)
-        chance, counter, numbers = random.Random(3), shmpipe.Counter(), itertools.count()
-        with shmpipe.Pool(1) as pool:
-            pool.start()
-            for _ in range(1000):
-                with contextlib.suppress(KeyboardInterrupt):
-                    signal.setitimer(signal.ITIMER_REAL, chance.uniform(1e-5, 3e-4))
-                    for number in numbers:
-                        pool.run_job(str(number), int, counter=counter)
-                        pool.await_results(str(number))
-            pool.await_counter(counter, timeout=DEADLINE)
-            assert pool.submit(int).result(DEADLINE) == 0
+def ran_without_ctrl_c(step, moment, meanwhile):
+    """Raises `KeyboardInterrupt` at the `moment`th place in `step` where Python looks for signals."""
+    places = itertools.count()
 
-    finish(start(fork, own))
+    def watch(frame, event, _):
+        if event in ("call", "c_return") and next(places) == moment:
+            meanwhile()
+            raise KeyboardInterrupt
+
+    # A finalizer would swallow the exception.
+    gc.disable()
+    try:
+        sys.setprofile(watch)
+        step()
+    except KeyboardInterrupt:
+        return False
+    finally:
+        sys.setprofile(None)
+        gc.enable()
+    return True
+
+
+@pytest.mark.parametrize("meanwhile", [int, lambda: time.sleep(0.002)], ids=["at once", "overtaken"])
+@pytest.mark.parametrize("face", ["run_job", "submit"])
+def test_ctrl_c_at_any_moment_of_starting_and_collecting_leaves_the_pool_usable(face, meanwhile):
+    def step():
+        if face == "submit":
+            return pool.submit(int).result(DEADLINE)
+        pool.run_job(str(moment), int, counter=counter)
+        pool.await_results(str(moment), timeout=DEADLINE)
+
+    counter = shmpipe.Counter()
+    with shmpipe.Pool(1) as pool:
+        pool.start()
+        for moment in itertools.count():
+            if ran_without_ctrl_c(step, moment, meanwhile):
+                break
+            pool.await_counter(counter, timeout=DEADLINE)
+    assert moment > 30
 
 
 def test_ctrl_c_ends_each_wait_and_leaves_the_pool_usable():

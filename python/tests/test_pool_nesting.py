@@ -1,11 +1,12 @@
 """Jobs that start jobs."""
 
 import os
+import random
 import threading
 
 import pytest
 from jobs import die, fail, identity, occupy
-from support import DEADLINE, until
+from support import DEADLINE, open_descriptors, until
 
 import shmpipe
 
@@ -170,6 +171,30 @@ def test_a_childs_failure_is_raised_in_the_job_that_waits():
         pool.run_job("parent", start_and_wait, (pool, "child", fail), {"collect_result": False})
         pool.await_results("parent")
     assert "raise ValueError(message)" in str(caught.getrepr(style="native"))
+
+
+def test_failed_children_do_not_use_up_the_owners_descriptors():
+    with shmpipe.Pool(1) as pool:
+        pool.start()
+        before = open_descriptors()
+        for _ in range(50):
+            pool.run_job("parent", start_and_wait, (pool, "child", fail), {"collect_result": False})
+            assert isinstance(pool.await_results("parent", return_exceptions=True), ValueError)
+        assert open_descriptors() < before + 10
+
+
+def test_random_trees_across_both_kinds_of_worker_never_deadlock():
+    def branch(name):
+        chance, children = random.Random(name), shmpipe.Counter()
+        for child in (name + "l", name + "r") if len(name) < 4 else ():
+            pool.run_job(child, branch, (child,), io=chance.choice([None, 0, 1]), counter=children)
+        pool.await_counter(children, timeout=DEADLINE)
+
+    with shmpipe.Pool(2, io_workers=2) as pool:
+        pool.register(branch)
+        for root, io in zip("abcdef", [None, 0, 1] * 2, strict=True):
+            pool.run_job(root, branch, (root,), io=io)
+    assert pool.await_results("*") == [None] * 6 * 15
 
 
 def test_a_job_gets_the_errors_of_run_job():

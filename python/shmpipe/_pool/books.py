@@ -200,10 +200,10 @@ class Books:
     def _mark(self, job: Job, signals: tuple[Signal, ...]) -> None:
         for signal in signals:
             identity = signal._identity
-            mark = self._marks.get(identity) or self._marks.setdefault(identity, Mark(signal, identity))
+            mark = self._marks.get(identity) or self._marks.setdefault(identity, Mark(identity))
             if mark not in job.marks:
                 job.marks += (mark,)
-                mark.begin(job)
+                mark.begin(job, signal)
         if job.ticket not in self._unfinished:
             self._unmark(job)
 

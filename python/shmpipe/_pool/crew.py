@@ -63,6 +63,7 @@ class Crew:
     def replace(self, post: Post, exitcode: int) -> None:
         post.false_starts = 0 if post.ready else post.false_starts + 1
         self._vacate(post)
+        self._outfit.lookout.relieve()
         if post.false_starts == _FALSE_STARTS:
             raise BrokenExecutor(f"the pool's workers cannot start: the last one {describe_exit(exitcode)}")
         self._fill(post)

@@ -1,7 +1,6 @@
 """The future of a job from `submit`."""
 
 import _thread
-import threading
 import weakref
 from concurrent.futures import Future
 from typing import Any, TypeVar
@@ -16,20 +15,28 @@ _HAS_KNOWN_FIELDS = vars(Future()).keys() == _FIELDS
 _PENDING = Future()._state
 
 
-class _LazyCondition(_thread.RLock):  # type: ignore[misc]
-    """A lock that becomes a condition once a thread waits. A real one costs as much as a tiny job."""
+class _LightCondition(_thread.RLock):  # type: ignore[misc]
+    """As much of a condition as a future uses. Making a real one costs as much as a tiny job."""
 
-    _real: threading.Condition | None = None
+    _latches: tuple[_thread.LockType, ...] = ()
 
     def wait(self, timeout: float | None = None) -> bool:
-        if self._real is None:
-            self._real = threading.Condition(self)
-        return self._real.wait(timeout)
+        latch = _thread.allocate_lock()
+        latch.acquire()
+        self._latches += (latch,)
+        try:
+            self.release()
+            return latch.acquire(True, -1 if timeout is None else max(timeout, 0))
+        finally:
+            self.acquire()
+            if self._latches:
+                self._latches = tuple(other for other in self._latches if other is not latch)
 
     def notify_all(self) -> None:
-        if self._real is not None:
-            self._real.notify_all()
-            self._real = None
+        if self._latches:
+            latches, self._latches = self._latches, ()
+            for latch in latches:
+                latch.release()
 
 
 class JobFuture(Future[_T]):
@@ -39,7 +46,7 @@ class JobFuture(Future[_T]):
 
     def __init__(self, books: Books, job: Job) -> None:
         if _HAS_KNOWN_FIELDS:
-            self._condition = _LazyCondition()
+            self._condition = _LightCondition()
             self._state = _PENDING
             self._result = self._exception = None
             self._waiters = []

@@ -61,29 +61,33 @@ class Waiter:
 class Mark:
     """An event or a counter, and the jobs that carry it."""
 
-    def __init__(self, signal: Signal, identity: Identity) -> None:
-        self.signal = signal
+    def __init__(self, identity: Identity) -> None:
         self.identity = identity
         # Unlike a dict, it finds its first item at once however many were removed.
         self.unfinished: OrderedDict[int, Job] = OrderedDict()
         self.failures: list[BaseException] = []
         self.reported = 0
+        # It can cost a descriptor, so a mark that stays only for its failures lets go of it.
+        self._signal: Signal | None = None
 
-    def begin(self, job: Job) -> None:
+    def begin(self, job: Job, signal: Signal) -> None:
         del self.failures[: self.reported]
         self.reported = 0
-        show = self.signal.increment if isinstance(self.signal, Counter) else self.signal.clear
+        show = signal.increment if isinstance(signal, Counter) else signal.clear
         # Python raises KeyboardInterrupt only after a call, so it cannot part these two.
-        self.unfinished[job.ticket] = job
+        self._signal, self.unfinished[job.ticket] = signal, job
         show()
 
     def end(self, job: Job) -> None:
-        if self.unfinished.pop(job.ticket, None) is None:
+        signal = self._signal
+        if signal is None or self.unfinished.pop(job.ticket, None) is None:
             return
         if job.error is not None:
             self.failures.append(job.error)
-        if isinstance(self.signal, Counter):
+        if not self.unfinished:
+            self._signal = None
+        if isinstance(signal, Counter):
             with contextlib.suppress(ValueError):  # Somebody else has counted it down.
-                self.signal.decrement()
+                signal.decrement()
         elif not self.unfinished:
-            self.signal.set()
+            signal.set()

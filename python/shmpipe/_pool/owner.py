@@ -16,6 +16,7 @@ from .books import Books
 from .crew import Crew
 from .future import JobFuture
 from .jobs import OWNER, Identity, Job, Order, Signal
+from .lookout import Lookout
 from .registry import Call, Registry
 from .supervisor import Supervisor
 from .worker import Outfit
@@ -81,6 +82,7 @@ class Owner:
             self._pool_id,
             results,
             self.books.tickets,
+            Lookout(),
             self._registry,
             plan.compute_cpus,
             plan.io_cpus,

@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Callable, Mapping
 from io import BytesIO
+from types import FunctionType, NoneType
 from typing import Any
 
 from .._descriptor import Descriptor
@@ -10,6 +11,8 @@ from .._pickling import Attachment, dumps
 
 Call = tuple[Callable[..., Any], tuple[Any, ...], Mapping[str, Any]]
 Payload = tuple[bytes, list[Attachment]]
+
+_SCALARS = frozenset({bool, bytes, float, int, str, NoneType})
 
 
 def has_descriptors(payload: Payload) -> bool:
@@ -25,7 +28,13 @@ class Registry:
         return Registry, self._objects
 
     def pack(self, call: Call) -> Payload:
-        return dumps(call, self._number if self._objects else None)
+        if self._objects:
+            return dumps(call, self._number)
+        function, args, kwargs = call
+        # Such a call can have no attachment, and the plain pickler starts sooner.
+        if type(function) is FunctionType and not kwargs and _SCALARS.issuperset(map(type, args)):
+            return pickle.dumps(call, 5), []
+        return dumps(call)
 
     def unpack(self, payload: Payload) -> Call:
         data: bytes = payload[0]

@@ -12,7 +12,9 @@ from .jobs import Signal, Waiter
 from .owner import Owner
 from .worker import Worker
 
-_SLICE_SECONDS = 0.1
+# Short at first, since a worker looks for jobs to run only between slices.
+_FIRST_SLICE_SECONDS = 0.01
+_LONGEST_SLICE_SECONDS = 0.1
 
 
 def await_results(books: Books, pattern: str, progress: str | None, timeout: float | None, keep: bool) -> Any:
@@ -71,9 +73,10 @@ def _wait(
 ) -> bool:
     """Calls `wait` with one slice of time after another. False if it has not succeeded by `end`."""
     bar = None if progress is None else _bar(progress, total)
+    nap = _FIRST_SLICE_SECONDS / 2
     try:
         while True:
-            nap = min(max(end - time.monotonic(), 0.0), _SLICE_SECONDS)
+            nap = min(max(end - time.monotonic(), 0.0), 2 * nap, _LONGEST_SLICE_SECONDS)
             finished = wait(nap)
             if bar is not None:
                 # Jobs can start more jobs, so that what is left grows.

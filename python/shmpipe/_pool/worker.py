@@ -22,6 +22,7 @@ from . import cpus, lifeline
 from .failure import annotate, pack_failure, unpack_failure
 from .jobs import Identity, Order, Signal
 from .lending import Wait
+from .lookout import Lookout
 from .registry import Call, Payload, Registry
 from .tickets import Tickets
 
@@ -36,6 +37,7 @@ class Outfit:
     pool_id: str
     results: Queue[Any]
     tickets: Tickets
+    lookout: Lookout
     registry: Registry
     compute_cpus: frozenset[int]
     io_cpus: frozenset[int]
@@ -55,8 +57,8 @@ class Worker:
         self._running: list[int] = []
 
     def serve(self, jobs: Queue[Any]) -> None:
-        claim = self.outfit.tickets.claim
-        while job := jobs._get_as(self._number):
+        claim, lookout, number = self.outfit.tickets.claim, self.outfit.lookout, self._number
+        while job := lookout.next_job(jobs, number) if self._io is None else jobs._get_as(number):
             if claim(job[0]):
                 self._run(*job)
             # Its arrays must not stay in use while this worker is idle.
