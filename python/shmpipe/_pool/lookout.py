@@ -11,7 +11,7 @@ from queue import Empty
 from typing import Any
 
 from .._descriptor import Descriptor
-from .._queue import Queue
+from .._native import Queue
 
 AWAKE_SECONDS = 0.5
 DOZE_SECONDS = 3.0
