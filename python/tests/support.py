@@ -5,8 +5,10 @@ import ctypes
 import os
 import signal
 import subprocess
+import sys
 import threading
 import time
+import traceback
 from pathlib import Path
 
 import pytest
@@ -52,15 +54,26 @@ def open_descriptors():
 @contextlib.contextmanager
 def interrupted(after=0.05):
     """Presses Ctrl-C during the block, which must wait until then and raise `KeyboardInterrupt`."""
-    timer = threading.Timer(after, signal.pthread_kill, (threading.get_ident(), signal.SIGINT))
+    thread, over = threading.get_ident(), threading.Event()
+
+    def is_in_the_block():
+        stack = traceback.walk_stack(sys._current_frames()[thread])
+        return all(frame.f_code is not entering for frame, _ in stack)
+
+    def press():
+        until(lambda: over.is_set() or is_in_the_block())
+        if not over.wait(after):
+            signal.pthread_kill(thread, signal.SIGINT)
+
+    entering, presser = sys._getframe(1).f_code, threading.Thread(target=press)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            timer.start()
+            presser.start()
             yield
     finally:
-        timer.cancel()
-        timer.join()
+        over.set()
+        presser.join()
         signal.signal(signal.SIGINT, previous)
 
 
