@@ -41,6 +41,8 @@ def test_map_keeps_the_order(executor, chunksize):
         list(executor.map(int, "12x", chunksize=chunksize))
     with pytest.raises(TimeoutError):
         list(executor.map(time.sleep, [0.05], timeout=0, chunksize=chunksize))
+    # Without a later job, the standard executor of Python 3.11.2 hangs in a shutdown after that cancel.
+    assert list(executor.map(abs, [-1], chunksize=chunksize)) == [1]
 
 
 def test_futures_work_with_the_modules_functions_and_callbacks(executor):

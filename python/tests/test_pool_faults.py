@@ -192,6 +192,19 @@ def test_a_failing_initializer_is_reported_under_the_other_start_methods(method)
         assert isinstance(caught.value.__cause__, ValueError)
 
 
+def test_a_pool_that_cannot_replace_a_worker_fails_its_jobs_and_logs_why(monkeypatch, caplog):
+    def refuse():
+        raise OSError("no more processes")
+
+    with shmpipe.Pool(1) as pool:
+        release = occupy(pool)
+        monkeypatch.setattr(os, "fork", refuse)
+        doomed, stranded = pool.submit(die), pool.submit(int)
+        release.set()
+    assert isinstance(doomed.exception(0), shmpipe.WorkerDied)
+    assert isinstance(stranded.exception(0), BrokenExecutor) and "no more processes" in caplog.text
+
+
 def test_terminating_fails_the_jobs_and_logs_once_for_those_that_nothing_waits_for(caplog):
     with shmpipe.Pool(1) as pool:
         occupy(pool)

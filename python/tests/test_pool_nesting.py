@@ -1,5 +1,6 @@
 """Jobs that start jobs."""
 
+import gc
 import os
 import random
 import threading
@@ -174,10 +175,12 @@ def test_a_childs_failure_is_raised_in_the_job_that_waits():
 
 
 def test_failed_children_do_not_use_up_the_owners_descriptors():
-    with shmpipe.Pool(1) as pool:
+    with shmpipe.Pool(1, initializer=gc.freeze) as pool:
         pool.start()
         before = open_descriptors()
         for _ in range(50):
+            # Events that live at the same time share one descriptor.
+            pool.submit(gc.collect)
             pool.run_job("parent", start_and_wait, (pool, "child", fail), {"collect_result": False})
             assert isinstance(pool.await_results("parent", return_exceptions=True), ValueError)
         assert open_descriptors() < before + 10

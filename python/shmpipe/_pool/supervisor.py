@@ -82,6 +82,8 @@ class Supervisor:
         except BaseException as error:
             reason = BrokenExecutor(f"the pool cannot go on: {error!r}")
             reason.__cause__ = error
+            # Nobody may be left to tell: early releases of Python 3.12 refuse to fork at exit.
+            log.error("%s", reason)
         finally:
             self._crew.kill()
             self._books.abandon(reason)
