@@ -1,49 +1,11 @@
 //! Atomics, shared memory and a futex, as loom models them.
 
-use std::ops::Deref;
 use std::sync::Arc;
 
 use loom::cell::UnsafeCell;
-pub use loom::sync::atomic::{AtomicU64, Ordering, fence};
-use loom::sync::{Condvar, Mutex};
+pub use loom::sync::atomic::Ordering;
 
-/// A word, with the kernel's queue of the threads that sleep on it.
-#[derive(Debug, Default)]
-pub struct AtomicU32 {
-    word: loom::sync::atomic::AtomicU32,
-    queue: Mutex<()>,
-    sleepers: Condvar,
-}
-
-impl Deref for AtomicU32 {
-    type Target = loom::sync::atomic::AtomicU32;
-
-    fn deref(&self) -> &Self::Target {
-        &self.word
-    }
-}
-
-/// A futex that never times out, so that a lost wake-up shows as a deadlock.
-pub mod futex {
-    use std::time::Duration;
-
-    use super::{AtomicU32, Ordering};
-
-    /// Sleeps if `word` holds `expected`.
-    pub fn wait(word: &AtomicU32, expected: u32, _timeout: Option<Duration>) {
-        let queue = word.queue.lock().unwrap();
-        // Relaxed: the queue's lock orders this against `wake`, as the kernel's does.
-        if word.load(Ordering::Relaxed) == expected {
-            drop(word.sleepers.wait(queue).unwrap());
-        }
-    }
-
-    /// Wakes one sleeper if `count` is 1, and otherwise all.
-    pub fn wake(word: &AtomicU32, count: u32) {
-        let _queue = word.queue.lock().unwrap();
-        if count == 1 { word.sleepers.notify_one() } else { word.sleepers.notify_all() }
-    }
-}
+pub use crate::atomics::{AtomicU32, AtomicU64, fence, futex};
 
 /// The models never fork.
 #[derive(Clone, Copy, Debug)]

@@ -12,6 +12,7 @@ use shmpipe_loom_tests as sys;
 
 use crate::counts::{Block, Counts, Shape, Slot};
 use crate::sys::check;
+use crate::sys::mortal::check_each_lifetime;
 use crate::sys::shim::{AtomicU64, Bytes};
 
 const SHAPE: Shape = Shape { slots: 4, blocks: 1 };
@@ -27,7 +28,7 @@ struct Arena {
 
 impl Arena {
     fn new(slots: u32) -> Self {
-        let words: Arc<[_]> = (0..SHAPE.row(SHAPE.slots)).map(|_| AtomicU64::new(0)).collect();
+        let words: Arc<[_]> = (0..SHAPE.row(SHAPE.slots)).map(|_| AtomicU64::default()).collect();
         let counts = Counts { words: &words, shape: SHAPE };
         let slots: Vec<Slot> = (0..slots).map(|index| counts.occupy(index)).collect();
         let (block, contents) = (counts.begin(slots[0], 0, 0, 1), Bytes::new(1));
@@ -198,5 +199,38 @@ fn a_holders_last_read_comes_before_the_blocks_next_use() {
             thread::yield_now();
         }
         holder.join().unwrap();
+    });
+}
+
+#[test]
+fn a_late_binding_does_not_give_a_channel_the_slots_next_owner() {
+    const CHANNEL: u64 = 77;
+    check(3, || {
+        let arena = Arena::new(2);
+        let sender = arena.spawn(|arena| arena.counts().bind(arena.slots[1], CHANNEL));
+        assert!(arena.counts().close_if_idle(arena.slots[1]));
+        arena.counts().occupy(1);
+        sender.join().unwrap();
+        assert_eq!(arena.counts().lease_of(CHANNEL), None);
+    });
+}
+
+#[test]
+fn a_holder_killed_at_any_step_leaks_nothing_and_clears_no_later_use() {
+    check_each_lifetime(2, |lifetime| {
+        let arena = Arena::held_by(1, 3);
+        let holder = arena.spawn(move |arena| {
+            lifetime.run(|| {
+                assert!(arena.counts().lend(arena.slots[2], 0));
+                arena.counts().release(arena.slots[1], 0);
+                arena.receive(arena.slots[2], arena.slots[1]);
+                arena.counts().evict(arena.slots[1], 0, || arena.contents.write(0, &[0]));
+            });
+        });
+        let reused = arena.reuse();
+        holder.join().unwrap();
+        (1..3).for_each(|slot| arena.counts().vacate(slot));
+        assert!(reused || arena.reuse(), "the block leaked");
+        arena.assert_contents(2);
     });
 }

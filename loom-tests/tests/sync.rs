@@ -21,8 +21,8 @@ use crate::protocol::mutex::{Mutex, Taken};
 use crate::protocol::permits::Permits;
 use crate::protocol::waitlist::Waitlist;
 use crate::protocol::{Member, Patience};
-use crate::sys::check;
 use crate::sys::shim::Bytes;
+use crate::sys::{check, check_twice};
 
 const DEAD: u32 = 9;
 
@@ -94,7 +94,7 @@ fn count_under_lock(world: &World<Mutex>, number: u32, mut patience: Naps) -> Op
 
 #[test]
 fn a_lock_excludes_and_wakes_every_waiter() {
-    check(3, || {
+    check_twice(1, 3, || {
         let world = world(Mutex::default());
         let others =
             [1, 2].map(|number| spawn(&world, move |world| count_under_lock(world, number, for_ever())));
@@ -106,7 +106,7 @@ fn a_lock_excludes_and_wakes_every_waiter() {
 
 #[test]
 fn a_waiter_that_gives_up_strands_no_other() {
-    check(3, || {
+    check_twice(1, 3, || {
         let world = world(Mutex::default());
         world.shared.acquire(&Process(3), &mut for_ever());
         let hasty = spawn(&world, |world| count_under_lock(world, 1, Naps(1)));
@@ -119,7 +119,7 @@ fn a_waiter_that_gives_up_strands_no_other() {
 
 #[test]
 fn exactly_one_taker_inherits_from_the_dead() {
-    check(4, || {
+    check_twice(3, 4, || {
         let world = world(Mutex::default());
         world.shared.acquire(&Process(DEAD), &mut for_ever());
         let takers =
@@ -130,7 +130,7 @@ fn exactly_one_taker_inherits_from_the_dead() {
 
 #[test]
 fn two_permits_wake_two_sleepers() {
-    check(3, || {
+    check_twice(1, 3, || {
         let world = world(Permits::default());
         let take = |world: &World<Permits>| world.shared.acquire(&mut for_ever()) && world.data[0].get() == 1;
         let takers = [(); 2].map(|()| spawn(&world, take));
@@ -142,7 +142,7 @@ fn two_permits_wake_two_sleepers() {
 
 #[test]
 fn a_zero_that_does_not_last_wakes_the_waiter_and_shows_it_all_the_work() {
-    check(3, || {
+    check_twice(2, 3, || {
         let world = world(Gate::default());
         world.shared.update(|_| Some(2)).unwrap();
         let since = world.shared.now();
@@ -161,7 +161,7 @@ fn a_zero_that_does_not_last_wakes_the_waiter_and_shows_it_all_the_work() {
 
 #[test]
 fn a_notification_reaches_one_living_waiter_even_as_another_gives_up() {
-    check(4, || {
+    check_twice(3, 4, || {
         let list: &Waitlist<3> = Box::leak(Box::default());
         let [_, hasty, patient] = [DEAD, 1, 2].map(|number| list.enlist(&Process(number), 0).unwrap());
         let hasty = thread::spawn(|| hasty.leave());
@@ -170,6 +170,19 @@ fn a_notification_reaches_one_living_waiter_even_as_another_gives_up() {
         assert!(went_to_hasty || patient.wait(&mut for_ever()));
         assert_eq!(notifier.join().unwrap(), 1);
         assert_ne!(went_to_hasty, patient.leave());
+    });
+}
+
+#[test]
+fn a_dead_waiters_seat_changes_hands_without_swallowing_a_notification() {
+    check(3, || {
+        let list: &Waitlist<2> = Box::leak(Box::default());
+        let [_, living] = [DEAD, 1].map(|number| list.enlist(&Process(number), 0).unwrap());
+        let newcomer = thread::spawn(|| list.enlist(&Process(2), 1));
+        assert_eq!(list.notify(0, 1, |number| number != DEAD), 1);
+        let newcomer = newcomer.join().unwrap();
+        assert!(living.leave());
+        assert_eq!(list.notify(1, 1, |number| number != DEAD), usize::from(newcomer.is_some()));
     });
 }
 
@@ -230,7 +243,7 @@ impl Reader for Byte<'_> {
 
 #[test]
 fn items_keep_their_order_through_hot_and_cold_blocks() {
-    check(3, || {
+    check_twice(2, 3, || {
         let world = world(Queue::new(None));
         let producer = spawn(&world, |world| (1..=3).for_each(|byte| world.shared.put(byte)));
         assert_eq!([(); 3].map(|()| world.shared.get(0)), [1, 2, 3]);
@@ -240,7 +253,7 @@ fn items_keep_their_order_through_hot_and_cold_blocks() {
 
 #[test]
 fn two_sleeping_consumers_get_one_item_each_and_a_receipt_for_it() {
-    check(2, || {
+    check_twice(1, 2, || {
         let world = world(Queue::new(None));
         let queue = &world.shared;
         let consumers = [0, 1].map(|taker| spawn(&world, move |world| u64::from(world.shared.get(taker))));
@@ -256,7 +269,7 @@ fn two_sleeping_consumers_get_one_item_each_and_a_receipt_for_it() {
 
 #[test]
 fn two_producers_wait_their_turn_for_the_only_place() {
-    check(2, || {
+    check_twice(1, 2, || {
         let world = world(Queue::new(Some(1)));
         let producers = [1, 2].map(|byte| spawn(&world, move |world| world.shared.put(byte)));
         let first = world.shared.get(0);
@@ -267,7 +280,7 @@ fn two_producers_wait_their_turn_for_the_only_place() {
 
 #[test]
 fn join_sees_the_work_of_every_task() {
-    check(3, || {
+    check_twice(2, 3, || {
         let world = world(Queue::new(None));
         (1..=2).for_each(|byte| world.shared.put(byte));
         let work = |world: &World<Queue>, index: usize| {

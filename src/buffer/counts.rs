@@ -82,6 +82,11 @@ fn next_unused(generation: u32) -> u32 {
     (generation | 1).wrapping_add(1)
 }
 
+/// Tagged like a count: a sender that binds a lease after it has closed must not claim the slot's next use.
+fn binding(lease: Slot, channel: u64) -> u64 {
+    channel ^ join(lease.generation, 0)
+}
+
 /// Changes the low half of a word whose generation matches. False if it does not, or `change` refuses.
 #[inline]
 fn update(word: &AtomicU64, generation: u32, change: impl Fn(u32) -> Option<u32>) -> bool {
@@ -165,12 +170,13 @@ impl<'a> Counts<'a> {
     /// Marks a lease as a channel's, for every process that sends on it.
     pub(crate) fn bind(self, lease: Slot, channel: u64) {
         // Release: pairs with `lease_of`.
-        self.words[self.shape.row(lease.index) + 1].store(channel, Release);
+        self.words[self.shape.row(lease.index) + 1].store(binding(lease, channel), Release);
     }
 
     pub(crate) fn lease_of(self, channel: u64) -> Option<Slot> {
         // Acquire: pairs with `bind`. A slot that changes hands between the two loads fails in `lend`.
-        self.slots().find(|slot| self.words[self.shape.row(slot.index) + 1].load(Acquire) == channel)
+        self.slots()
+            .find(|&slot| self.words[self.shape.row(slot.index) + 1].load(Acquire) == binding(slot, channel))
     }
 
     /// Vacates a lease unless a reference is in flight. True if it is now closed.

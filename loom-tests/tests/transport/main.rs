@@ -1,7 +1,5 @@
 //! Models of the ring, the wait protocol, the frames and the token ring. See `docs/verification.md`.
 
-mod atomics;
-mod mortal;
 mod peers;
 
 mod bytes;
@@ -50,10 +48,4 @@ mod ring {
     }
 }
 
-mod sys {
-    pub(crate) mod shim {
-        pub(crate) use shmpipe_loom_tests::shim::*;
-
-        pub(crate) use crate::atomics::{AtomicU32, AtomicU64, fence, futex};
-    }
-}
+use shmpipe_loom_tests as sys;

@@ -5,9 +5,9 @@ use shmpipe_loom_tests::check;
 
 use crate::error::{Error, Result};
 use crate::frames::{AttachmentSink, HEADER, Progress, Reader, Writer, commit_message};
-use crate::mortal::check_each_lifetime;
 use crate::peers::{Ring, Sleeper, Wake};
 use crate::ring::header::Role;
+use crate::sys::mortal::check_each_lifetime;
 
 const LARGER_THAN_THE_RING: &[u8; 33] = b"abcdefghijklmnopqrstuvwxyz0123456";
 const TWO_CHUNKS: &[u8; 9] = b"ABCDEFGHI";

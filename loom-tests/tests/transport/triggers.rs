@@ -5,8 +5,8 @@ use std::sync::Arc;
 use loom::thread::{self, JoinHandle};
 use shmpipe_loom_tests::check;
 
-use crate::mortal::check_each_lifetime;
 use crate::peers::{Event, Reactor, Remote};
+use crate::sys::mortal::check_each_lifetime;
 use crate::sys::shim::Ordering::Relaxed;
 use crate::sys::shim::{AtomicU32, Bytes};
 

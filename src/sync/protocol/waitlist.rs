@@ -40,14 +40,9 @@ impl<const SEATS: usize> Waitlist<SEATS> {
     /// Takes a seat, or `None` if living waiters have them all. The caller's lock orders this before the
     /// notification that it waits for.
     pub(crate) fn enlist(&self, me: &impl Member, topic: u32) -> Option<&Seat> {
-        let take_if = |vacant: &dyn Fn(u32) -> bool| {
-            self.seats.iter().position(|seat| {
-                let owner = seat.owner.load(Relaxed);
-                // Acquire: pairs with the store in `leave`.
-                vacant(owner) && seat.owner.compare_exchange(owner, me.number(), Acquire, Relaxed).is_ok()
-            })
-        };
-        let index = take_if(&|owner| owner == NOBODY).or_else(|| take_if(&|owner| !me.is_alive(owner)))?;
+        let free = |seat: &Seat| seat.owner.load(Relaxed) == NOBODY && seat.change_owner(NOBODY, me);
+        let abandoned = |seat: &Seat| seat.take_from_the_dead(me);
+        let index = self.seats.iter().position(free).or_else(|| self.seats.iter().position(abandoned))?;
         self.used.fetch_max(index as u32 + 1, Relaxed);
         let seat = &self.seats[index];
         seat.topic.store(topic, Relaxed);
@@ -70,9 +65,29 @@ impl<const SEATS: usize> Waitlist<SEATS> {
 }
 
 impl Seat {
+    fn change_owner(&self, owner: u32, me: &impl Member) -> bool {
+        // AcqRel: pairs with the store in `leave`, and with the load of the owner in `notify`.
+        self.owner.compare_exchange(owner, me.number(), AcqRel, Relaxed).is_ok()
+    }
+
+    fn take_from_the_dead(&self, me: &impl Member) -> bool {
+        // Acquire: pairs with the store in `enlist`, so that the owner is no older than the ticket.
+        let ticket = self.ticket.load(Acquire);
+        let owner = self.owner.load(Relaxed);
+        if me.is_alive(owner) {
+            return false;
+        }
+        // First, or a notifier would take the old ticket for that of the new, living owner.
+        if ticket & 1 == 1 {
+            let _ = self.ticket.compare_exchange(ticket, IDLE, Relaxed, Relaxed);
+        }
+        self.change_owner(owner, me)
+    }
+
     /// False if the waiter with this ticket has left or died.
     fn notify(&self, ticket: u32, is_alive: impl Fn(u32) -> bool) -> bool {
-        let owner = self.owner.load(Relaxed);
+        // Acquire: pairs with `change_owner`, after which the ticket of a dead owner is void.
+        let owner = self.owner.load(Acquire);
         let alive = is_alive(owner);
         // AcqRel: pairs with `wait` and `leave`.
         if self.ticket.compare_exchange(ticket, NOTIFIED, AcqRel, Relaxed).is_err() {
@@ -106,7 +121,7 @@ impl Seat {
     pub(crate) fn leave(&self) -> bool {
         // AcqRel: pairs with the exchange in `notify`.
         let notified = self.ticket.swap(IDLE, AcqRel) == NOTIFIED;
-        // Release: pairs with the exchange in `enlist`.
+        // Release: pairs with `change_owner`.
         self.owner.store(NOBODY, Release);
         notified
     }

@@ -34,7 +34,7 @@ impl Lifetime {
 /// Checks `model` with a lifetime of no steps, of one, and so on, until the victim ends its work in every schedule.
 pub fn check_each_lifetime(preemptions: usize, model: fn(Lifetime)) {
     for steps in 0.. {
-        shmpipe_loom_tests::check(preemptions, move || model(Lifetime(steps)));
+        crate::check(preemptions, move || model(Lifetime(steps)));
         if !SOME_VICTIM_DIED.take() {
             return assert!(steps > 0, "the victim took no step");
         }
@@ -42,7 +42,7 @@ pub fn check_each_lifetime(preemptions: usize, model: fn(Lifetime)) {
 }
 
 /// Comes before each access to shared memory, fence and system call.
-pub fn step() {
+pub(crate) fn step() {
     match VICTIM.get() {
         Some((victim, left)) if victim == thread::current().id() => match left.checked_sub(1) {
             Some(left) => VICTIM.set(Some((victim, left))),
