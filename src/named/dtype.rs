@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::literal::Literal;
+use super::literal::{Literal, tuple_of};
 use crate::error::{Error, Result};
 
 const NATIVE: char = if cfg!(target_endian = "little") { '<' } else { '>' };
@@ -54,32 +54,40 @@ impl Dtype {
         match literal {
             Literal::Text(_) => Self::scalar(literal.text().unwrap_or_default())?.ok_or_else(unknown),
             Literal::List(fields) => {
-                let mut whole = Self { descr: literal.to_string(), size: 0, native: true };
+                let (mut descrs, mut size, mut native) = (Vec::new(), 0usize, true);
                 for field in fields {
                     let (Literal::Tuple(parts) | Literal::List(parts)) = field else { return Err(unknown()) };
-                    let field = Self::repeated(parts.get(1..).unwrap_or_default())?.ok_or_else(unknown)?;
-                    whole.size = whole.size.checked_add(field.size).ok_or_else(unknown)?;
-                    whole.native &= field.native;
+                    let (name, kind) = parts.split_first().ok_or_else(unknown)?;
+                    let field = Self::repeated(kind)?.ok_or_else(unknown)?;
+                    size = size.checked_add(field.size).ok_or_else(unknown)?;
+                    native &= field.native;
+                    descrs.push(format!("({name}, {})", field.descr));
                 }
-                Ok(whole)
+                Ok(Self { descr: format!("[{}]", descrs.join(", ")), size, native })
             }
             Literal::Tuple(parts) => {
-                Ok(Self { descr: literal.to_string(), ..Self::repeated(parts)?.ok_or_else(unknown)? })
+                let inner = Self::repeated(parts)?.ok_or_else(unknown)?;
+                Ok(Self { descr: literal.to_string(), ..inner })
             }
             _ => Err(unknown()),
         }
     }
 
-    /// A type, followed by a shape, or by a table of the fields that lie over its bytes.
+    /// A type, followed by a shape, or by a table of the fields that lie over its bytes. Its `descr` is
+    /// those parts as numpy spells them, so that equal types have equal text.
     fn repeated(parts: &[Literal<'_>]) -> Result<Option<Self>, String> {
-        Ok(match parts {
-            [base] | [base, Literal::Dict(_)] => Some(Self::from_literal(base)?),
-            [base, shape] => {
-                let base = Self::from_literal(base)?;
-                let size =
-                    shape.sizes().and_then(|sizes| sizes.into_iter().try_fold(base.size, usize::checked_mul));
-                size.map(|size| Self { size, ..base })
-            }
+        let Some((base, rest)) = parts.split_first() else { return Ok(None) };
+        let base = Self::from_literal(base)?;
+        Ok(match rest {
+            [] => Some(base),
+            [table @ Literal::Dict(_)] => Some(Self { descr: format!("{}, {table}", base.descr), ..base }),
+            [shape] => shape.sizes().and_then(|sizes| {
+                if sizes.is_empty() {
+                    return Some(base);
+                }
+                let size = sizes.iter().try_fold(base.size, |size, &count| size.checked_mul(count))?;
+                Some(Self { descr: format!("{}, {}", base.descr, tuple_of(&sizes)), size, ..base })
+            }),
             _ => None,
         })
     }

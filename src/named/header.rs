@@ -4,7 +4,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use super::literal::Literal;
+use super::literal::{Literal, tuple_of};
 use super::{Dtype, Layout, Order};
 use crate::error::{Error, Result};
 
@@ -15,7 +15,7 @@ const ALIGNMENT: usize = 64;
 /// All that comes before the elements, in the oldest version that can hold it.
 pub(super) fn encode(layout: &Layout) -> Result<Vec<u8>> {
     let fortran = if layout.order() == Order::Fortran { "True" } else { "False" };
-    let (descr, shape) = (layout.dtype().descr(), layout.shape_literal());
+    let (descr, shape) = (layout.dtype().descr(), tuple_of(layout.shape()));
     let text = format!("{{'descr': {descr}, 'fortran_order': {fortran}, 'shape': {shape}, }}");
     let version = match text.len() + ALIGNMENT {
         len if len > LONGEST => return Err(Error::too_large("the .npy header", len as u64, LONGEST as u64)),

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::Dtype;
+use super::literal::tuple_of;
 use crate::error::{Error, Result};
 
 /// numpy's limit.
@@ -99,17 +100,11 @@ impl Layout {
         let step = |position: usize, (index, size): (&usize, &usize)| position * size + index;
         Ok(if self.order == Order::C { axes.fold(0, step) } else { axes.rfold(0, step) })
     }
-
-    /// The shape as a Python tuple.
-    pub(super) fn shape_literal(&self) -> String {
-        let sizes: Vec<_> = self.shape.iter().map(usize::to_string).collect();
-        format!("({}{})", sizes.join(", "), if sizes.len() == 1 { "," } else { "" })
-    }
 }
 
 impl fmt::Display for Layout {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let order = if self.order == Order::Fortran { " Fortran" } else { "" };
-        out.pad(&format!("{} {}{order}", self.dtype, self.shape_literal()))
+        out.pad(&format!("{} {}{order}", self.dtype, tuple_of(&self.shape)))
     }
 }

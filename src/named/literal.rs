@@ -53,6 +53,9 @@ impl fmt::Display for Literal<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let joined = |items: &[Self]| items.iter().map(Self::to_string).collect::<Vec<_>>().join(", ");
         match self {
+            Self::Text(quoted) if !quoted.contains('\'') && !quoted.contains('\\') => {
+                write!(out, "'{}'", self.text().unwrap_or_default())
+            }
             Self::Text(source) | Self::Word(source) => out.write_str(source),
             Self::Tuple(items) if items.len() == 1 => write!(out, "({},)", items[0]),
             Self::Tuple(items) => write!(out, "({})", joined(items)),
@@ -63,6 +66,12 @@ impl fmt::Display for Literal<'_> {
             }
         }
     }
+}
+
+/// Sizes as a Python tuple.
+pub(super) fn tuple_of(sizes: &[usize]) -> String {
+    let sizes: Vec<_> = sizes.iter().map(usize::to_string).collect();
+    format!("({}{})", sizes.join(", "), if sizes.len() == 1 { "," } else { "" })
 }
 
 struct Parser<'a> {

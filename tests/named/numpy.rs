@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use shmpipe::named::{Bool, Element, Layout, Order};
+use shmpipe::named::{Bool, Dtype, Element, Layout, Order};
 
 use crate::scratch::{Scratch, assert_refused};
 use crate::support::{Process, skip};
@@ -105,4 +105,53 @@ for i in range(16):
     theirs, ours = (np.load(f'{name}{i}.npy', mmap_mode='r') for name in ('type', 'copy'))
     assert ours.dtype == theirs.dtype and (ours.view('u1') == theirs.view('u1')).all(), i";
     python(&scratch, script);
+}
+
+#[test]
+fn a_record_type_matches_numpys_however_it_is_spelled() {
+    #[derive(Clone, Copy, Debug, PartialEq)]
+    #[repr(C)]
+    struct Star(u32, [f32; 2], [u8; 4]);
+    // SAFETY: integers and floats, with no padding.
+    unsafe impl Element for Star {
+        fn dtype() -> Dtype {
+            r#"[("id", "u4"), ['position', '=f4', 2], ('colour', [('rgba', 'u1', [4])], ())]"#.parse().unwrap()
+        }
+    }
+    let scratch = Scratch::in_memory();
+    let script = "
+star = [('id', 'u4'), ('position', 'f4', 2), ('colour', [('rgba', 'u1', 4)])]
+np.save('stars', np.array([(7, (0.5, 1.5), ((1, 2, 3, 4),))], star))";
+    if python(&scratch, script) {
+        let stars = scratch.options().attach::<Star>("stars").unwrap();
+        assert_eq!(stars.to_vec(), [Star(7, [0.5, 1.5], [1, 2, 3, 4])]);
+    }
+}
+
+#[test]
+fn numpys_arrays_of_no_dimension_or_no_element_attach_and_none_that_is_cut_short_does() {
+    let scratch = Scratch::in_memory();
+    let script = "
+np.save('scalar', np.float64(2.5))
+np.save('empty', np.zeros((3, 0, 2), 'i4', order='F'))
+np.save('no_bytes', np.zeros(3, []))
+np.save('big_endian', np.arange(3, dtype='>u2'))
+np.lib.format.open_memmap('sparse.npy', 'w+', 'u1', (1 << 20,))";
+    if !python(&scratch, script) {
+        return;
+    }
+    let options = scratch.options();
+    assert_eq!(options.attach::<f64>("scalar").unwrap().get(&[]).unwrap(), 2.5);
+    let empty = options.attach::<i32>("empty").unwrap();
+    assert_eq!((empty.shape(), empty.to_vec()), (&[3, 0, 2][..], vec![]));
+    assert_eq!(options.attach_raw("no_bytes").unwrap().layout().byte_len(), 0);
+    assert_eq!(options.attach::<u8>("sparse").unwrap().get(&[(1 << 20) - 1]).unwrap(), 0);
+    assert_refused(options.attach::<u16>("big_endian"), "big-endian uint16, a foreign byte order");
+
+    let path = scratch.path().join("scalar.npy");
+    let whole = std::fs::read(&path).unwrap();
+    for len in 0..whole.len() {
+        std::fs::write(&path, &whole[..len]).unwrap();
+        assert_refused(options.attach_raw("scalar"), &format!("short: it has {len} bytes"));
+    }
 }
