@@ -15,7 +15,9 @@ use crate::cleanup::ArenaFile;
 use crate::error::{Error, Result};
 use crate::sys::arena::file::{self, Facts};
 use crate::sys::arena::region::Region;
+use crate::sys::files::{check_len, lock_byte, reopen, unlock_byte};
 use crate::sys::mapping::{Mapping, page_size};
+use crate::sys::random;
 use crate::sys::segment::{Backing, Segment};
 
 /// Random, so that only a process that was given the arena can name it. It also names a named file.
@@ -51,17 +53,14 @@ impl Arena {
     pub(super) fn create(capacity: usize, blocks: u32, strategy: Strategy) -> Result<Self> {
         let shape = Shape { slots: SLOTS, blocks };
         let len = table_len(shape) + capacity.next_multiple_of(TABLE_ALIGN);
-        file::check_len(len)?;
+        check_len(len as u64)?;
         let named = strategy == Strategy::NamedFiles || Backing::Memfd.effective() != Backing::Memfd;
         let (id, fd) = if named {
             let (name, fd) = ArenaFile::create(shape.row(0) * 8)?;
             file::extend(fd.as_fd(), len)?;
             (u128::from_le_bytes(name.to_bytes()), fd)
         } else {
-            (
-                crate::sys::random::uuid().as_u128(),
-                Segment::create(c"shmpipe-arena", len, Backing::Memfd)?.into(),
-            )
+            (random::uuid().as_u128(), Segment::create(c"shmpipe-arena", len, Backing::Memfd)?.into())
         };
         let facts = Facts::of(fd.as_fd()).ok_or_else(|| {
             Error::InvalidInput("named files need /dev/shm to be a tmpfs; use the default strategy".into())
@@ -106,7 +105,7 @@ impl Arena {
             }
         }
         // Not `received` itself, whose lock the mapping would keep.
-        Self::map(id, shape, facts, file::reopen(received)?, false)
+        Self::map(id, shape, facts, reopen(received)?, false)
     }
 
     fn map(id: ArenaId, shape: Shape, facts: Facts, fd: OwnedFd, by_name: bool) -> Result<Self> {
@@ -134,7 +133,7 @@ impl Arena {
 
     /// A new description.
     pub(super) fn open(&self) -> Result<OwnedFd> {
-        self.descriptor.as_ref().map_or_else(|| name_of(self.id).open(), |fd| file::reopen(fd.as_fd()))
+        self.descriptor.as_ref().map_or_else(|| name_of(self.id).open(), |fd| reopen(fd.as_fd()))
     }
 
     /// The bytes of a block that the caller holds, if the table states a possible range.
@@ -155,11 +154,11 @@ impl Arena {
         // A dead owner's slot looks taken. Trying each costs a system call, so that is done now and then.
         let perhaps_dead = 0..if used % 8 == 0 { used } else { 0 };
         for index in vacant.chain(perhaps_dead).chain(used..SLOTS) {
-            if file::lock_byte(description.as_fd(), index)? {
+            if lock_byte(&description, index)? {
                 if index >= used && self.is_named() {
                     // Some rows ahead, so that a full /dev/shm seldom keeps a receiver or a child out.
                     let rows = self.shape.row(used) * 8..self.shape.row((index + 1).next_multiple_of(8)) * 8;
-                    file::reserve(description.as_fd(), rows)?;
+                    ArenaFile::reserve(description.as_fd(), rows)?;
                 }
                 return Ok((counts.occupy(index), description));
             }
@@ -174,9 +173,9 @@ impl Arena {
         let mut slots = slots.peekable();
         let Some(Ok(description)) = slots.peek().map(|_| self.open()) else { return };
         for Slot { index, .. } in slots {
-            if matches!(file::lock_byte(description.as_fd(), index), Ok(true)) {
+            if matches!(lock_byte(&description, index), Ok(true)) {
                 self.counts().vacate(index);
-                file::unlock_byte(description.as_fd(), index);
+                unlock_byte(&description, index);
             }
         }
     }

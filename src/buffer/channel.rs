@@ -4,10 +4,11 @@ use std::mem;
 use std::os::fd::OwnedFd;
 
 use super::member::Channel;
-use super::parcel::{Parcel, Source};
+use super::parcel::{Arrived, Parcel, Source};
 use super::wire::{self, Entry};
 use super::{Attachment, FrozenBuffer, registry};
 use crate::error::{Error, Result};
+use crate::sys::random;
 use crate::sys::socket::MAX_FDS;
 
 /// The most bytes in an [`Exporter`]'s parcel, so that it fits the smallest ring.
@@ -15,7 +16,7 @@ const MAX_PARCEL_BYTES: usize = 3584;
 
 /// Queues are named by inode numbers, which lack the top bit.
 fn new_channel() -> Channel {
-    crate::sys::random::uuid().as_u64_pair().1 | 1 << 63
+    random::uuid().as_u64_pair().1 | 1 << 63
 }
 
 /// The sending side. Each parcel is sent or dropped before the next is exported.
@@ -69,8 +70,8 @@ impl Importer {
     #[inline]
     pub(crate) fn import(&mut self, bytes: &[u8], fds: Vec<OwnedFd>) -> Result<Vec<Attachment>> {
         let channel = *self.channel.get_or_insert_with(new_channel);
-        let mut fds = fds.into_iter();
-        let spilled = match (fds.len() > 0).then(|| wire::entries(bytes).next()) {
+        let mut fds = Arrived::new(fds);
+        let spilled = match (fds.unused.len() > 0).then(|| wire::entries(bytes).next()) {
             Some(Some(Ok(Entry::Spilled { len }))) => Some(FrozenBuffer::adopt(fds.loose(0)?, 0..len)?),
             _ => None,
         };
@@ -78,7 +79,7 @@ impl Importer {
         let mut attachments = Vec::with_capacity(1);
         let mut registry = registry::lock();
         registry.open(list, channel, &mut fds, &mut attachments)?;
-        if fds.len() > 0 {
+        if fds.unused.len() > 0 {
             return Err(Error::Protocol("attachments came with too many descriptors".into()));
         }
         registry.settle(list);

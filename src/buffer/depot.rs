@@ -21,6 +21,7 @@ use super::wire::{self, Arrival, Entry, Loan};
 use crate::error::{Error, Result};
 use crate::sys::arena::shelf::{Label, LockedShelf, Shelf};
 use crate::sys::lock;
+use crate::sys::segment::Segment;
 
 /// The shelf is locked for microseconds, so only a stopped process keeps it this long.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -81,8 +82,9 @@ pub(super) struct Store {
 }
 
 impl Depot {
-    pub(crate) fn new() -> Result<Self> {
-        Self::over(Shelf::new()?)
+    /// `file` is the queue's, whose first byte the depot locks.
+    pub(crate) fn new(file: Arc<Segment>) -> Result<Self> {
+        Self::over(Shelf::new(file)?)
     }
 
     /// What another process needs for [`Depot::from_fds`].
@@ -90,8 +92,8 @@ impl Depot {
         self.0.shelf.fds()
     }
 
-    pub(crate) fn from_fds(fds: [OwnedFd; 2]) -> Result<Self> {
-        Self::over(Shelf::adopt(fds)?)
+    pub(crate) fn from_fds(fds: [OwnedFd; 2], file: Arc<Segment>) -> Result<Self> {
+        Self::over(Shelf::adopt(fds, file)?)
     }
 
     fn over(shelf: Shelf) -> Result<Self> {
@@ -106,39 +108,37 @@ impl Depot {
     }
 
     /// The parcel is bytes alone. Call [`Parcel::sent`] once they are in the queue.
+    /// It fails with `WouldBlock` while another process has the shelf.
     pub(crate) fn export(&self, attachments: &[Attachment]) -> Result<Parcel> {
-        patiently(|| {
-            let mut parcel = Parcel::prepare(attachments, Some(self.0.channel))?;
-            let mut registry = self.enter();
-            parcel.fill(&mut registry, attachments)?;
-            if !parcel.fds.is_empty() {
-                let shelf = self.0.shelf.lock()?;
-                parcel.parked_in = Some(self.0.clone());
-                let labels = wire::entries(&parcel.list).flatten().filter_map(|entry| Parked::of(&entry));
-                for (parked, fd) in labels.zip(parcel.fds.drain(..)) {
-                    self.0.park(&shelf, parked, fd.as_fd())?;
-                }
-                parcel.bind_leases(&registry);
+        let mut parcel = Parcel::prepare(attachments, Some(self.0.channel))?;
+        let mut registry = self.enter();
+        parcel.fill(&mut registry, attachments)?;
+        if !parcel.fds.is_empty() {
+            let shelf = self.0.shelf.lock()?;
+            parcel.parked_in = Some(self.0.clone());
+            let labels = wire::entries(&parcel.list).flatten().filter_map(|entry| Parked::of(&entry));
+            for (parked, fd) in labels.zip(parcel.fds.drain(..)) {
+                self.0.park(&shelf, parked, fd.as_fd())?;
             }
-            registry.tidy_if_due();
-            drop(registry);
-            Ok(parcel)
-        })
+            parcel.bind_leases(&registry);
+        }
+        registry.tidy_if_due();
+        Ok(parcel)
     }
 
     /// Imports a parcel, once. After an error nothing was taken, and the call can be made again.
+    /// It fails with `WouldBlock` while another process has the shelf.
     pub(crate) fn import(&self, bytes: &[u8]) -> Result<Vec<Attachment>> {
-        let attachments = patiently(|| {
-            let mut attachments = Vec::new();
-            let mut registry = self.enter();
-            registry.open(bytes, self.0.channel, &mut &*self.0, &mut attachments)?;
-            registry.settle(bytes);
-            Ok(attachments)
-        })?;
-        if attachments.iter().any(|attachment| !matches!(attachment, Attachment::Buffer(_))) {
-            self.0.unpark(bytes);
-        }
+        let mut attachments = Vec::new();
+        self.enter().open(bytes, self.0.channel, &mut &*self.0, &mut attachments)?;
+        self.discard(bytes);
         Ok(attachments)
+    }
+
+    /// Lets go of what a parcel keeps in flight.
+    pub(crate) fn discard(&self, bytes: &[u8]) {
+        registry::lock().settle(bytes);
+        self.0.unpark(bytes);
     }
 
     fn enter(&self) -> MutexGuard<'static, Registry> {
@@ -160,7 +160,7 @@ impl Drop for Depot {
     }
 }
 
-// The shelf's lock shuts out other processes. The registry's, held around it, shuts out other threads.
+// The registry's lock is held around the shelf's, so that no forked child inherits that.
 impl Store {
     fn park(&self, shelf: &LockedShelf<'_>, parked: Parked, fd: BorrowedFd<'_>) -> Result<()> {
         if matches!(parked, Parked::Lease(..)) && self.shelf.len() % PURGE_EVERY == PURGE_EVERY - 1 {
@@ -177,13 +177,23 @@ impl Store {
         let parked = wire::entries(list).flatten().filter_map(|entry| Parked::of(&entry));
         let labels = parked.filter(|parked| matches!(parked, Parked::Loose(_))).map(Parked::label);
         let labels: Vec<Label> = labels.collect();
-        let dropped = patiently(|| {
+        if labels.is_empty() {
+            return;
+        }
+        let attempt = || {
             let _registry = registry::lock();
             lock(&self.unwanted).extend(&labels);
             self.drop_unwanted(&self.shelf.lock()?)
-        });
-        if let Err(error) = dropped {
-            tracing::debug!(%error, "descriptors stay in their queue for now");
+        };
+        let start = Instant::now();
+        loop {
+            match attempt() {
+                Ok(()) => return,
+                Err(Error::WouldBlock) if start.elapsed() < PATIENCE => {
+                    thread::sleep(Duration::from_micros(50) + start.elapsed() / 8);
+                }
+                Err(error) => return tracing::debug!(%error, "descriptors stay in their queue for now"),
+            }
         }
     }
 
@@ -233,18 +243,4 @@ fn purge(shelf: &LockedShelf<'_>, all: bool) {
         arena.reap(counts.slots().take(1).filter(|&slot| slot == CREATOR));
         if all || arena.is_orphan() { !counts.close_if_idle(lease) } else { counts.is_open(lease) }
     });
-}
-
-/// Repeats `attempt` while another process has the shelf, holding no lock in between.
-fn patiently<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-    let mut start = None;
-    loop {
-        match attempt() {
-            Err(Error::WouldBlock) => match start.get_or_insert_with(Instant::now).elapsed() {
-                waited if waited > PATIENCE => return Err(Error::TimedOut),
-                waited => thread::sleep(Duration::from_micros(50) + waited / 8),
-            },
-            result => return result,
-        }
-    }
 }

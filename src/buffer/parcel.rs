@@ -16,6 +16,7 @@ use super::registry::{self, Registry};
 use super::wire::{self, Arrival, Entry, Loan};
 use super::{Attachment, Buffer, FrozenBuffer, MAX_ATTACHMENTS};
 use crate::error::{During, Error, Result};
+use crate::sys::random;
 
 /// Attachments in transit. Dropping it takes them back, unless [`Parcel::sent`] was called.
 #[derive(Debug)]
@@ -55,7 +56,7 @@ impl Parcel {
     /// Lists the attachments that it was prepared for, and puts their references in flight.
     #[inline]
     pub(super) fn fill(&mut self, registry: &mut Registry, attachments: &[Attachment]) -> Result<()> {
-        let key = || crate::sys::random::uuid().as_u128();
+        let key = || random::uuid().as_u128();
         for attachment in attachments {
             let entry = match attachment {
                 Attachment::Buffer(buffer) => Entry::Buffer(self.lend(registry, buffer)?),
@@ -143,10 +144,23 @@ pub(super) trait Source {
     fn join(&mut self, registry: &mut Registry, loan: &Loan, channel: Channel) -> Result<()>;
 }
 
-/// The descriptors that came with the parcel, in order.
-impl Source for std::vec::IntoIter<OwnedFd> {
+/// The descriptors that came with a parcel.
+pub(super) struct Arrived {
+    pub(super) unused: std::vec::IntoIter<OwnedFd>,
+    /// Leases for this parcel alone. Closing one drops its references, so they stay until it is open.
+    leases: Vec<OwnedFd>,
+}
+
+impl Arrived {
+    #[inline]
+    pub(super) fn new(fds: Vec<OwnedFd>) -> Self {
+        Self { unused: fds.into_iter(), leases: Vec::new() }
+    }
+}
+
+impl Source for Arrived {
     fn loose(&mut self, _key: u128) -> Result<OwnedFd> {
-        self.next().ok_or_else(|| Error::Protocol("attachments came with too few descriptors".into()))
+        self.unused.next().ok_or_else(|| Error::Protocol("attachments came with too few descriptors".into()))
     }
 
     #[inline]
@@ -156,6 +170,8 @@ impl Source for std::vec::IntoIter<OwnedFd> {
             let member = registry.join(loan.arena, description.as_fd(), channel)?;
             if loan.arrival == Arrival::Kept {
                 member.ties.insert(channel, Some(Seat::new((loan.lease, description))?));
+            } else {
+                self.leases.push(description);
             }
         }
         Ok(())
@@ -206,7 +222,8 @@ impl Registry {
         for Loan { arena, lease, block, arrival, .. } in wire::loans(list) {
             let Some(counts) = self.members.get(&arena).map(|member| member.arena.counts()) else { continue };
             // A lease beyond those in use is a lie, and its row may have no pages.
-            if counts.slots_used().is_some_and(|used| lease.index < used) {
+            if counts.slots_used().is_some_and(|used| lease.index < used) && block.index < counts.shape.blocks
+            {
                 counts.settle(lease, block.index);
                 has_own_leases |= arrival == Arrival::Once;
             }

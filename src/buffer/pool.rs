@@ -9,8 +9,9 @@ use super::Strategy;
 use super::arena::{Arena, CREATOR};
 use super::counts::Block;
 use super::ranges::Ranges;
+use crate::cleanup::ArenaFile;
 use crate::error::{Error, Result};
-use crate::sys::arena::file;
+use crate::sys::files::room;
 use crate::sys::mapping::page_size;
 
 /// The most free memory that a process keeps for its next buffers.
@@ -45,7 +46,7 @@ impl Pool {
         let mut free = Ranges::default();
         free.insert(arena.region.data());
         // /dev/shm can be small, and every process draws on it.
-        let room = arena.is_named().then(|| file::room(arena.open().ok()?.as_fd())).flatten();
+        let room = arena.is_named().then(|| room(arena.open().ok()?.as_fd())).flatten();
         let budget = room.map_or(MAX_WARM, |(size, _)| (size / 16).min(MAX_WARM as u64) as usize);
         Self {
             strategy: Some(strategy),
@@ -86,7 +87,7 @@ impl Pool {
             let opened = arena.open();
             self.strategy.take_if(|_| matches!(opened, Err(Error::NotFound(_))));
             // Warm pages too: a holder may have given them back.
-            file::reserve(opened?.as_fd(), range.clone()).inspect_err(|_| {
+            ArenaFile::reserve(opened?.as_fd(), range.clone()).inspect_err(|_| {
                 if let Some(pages) = arena.region.punch(range.clone()) {
                     self.warm.remove(pages);
                 }

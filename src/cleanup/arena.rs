@@ -1,6 +1,7 @@
 //! Arenas as named files, for holders that keep no descriptor open.
 
-use std::os::fd::OwnedFd;
+use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use nix::errno::Errno;
 use uuid::Uuid;
@@ -22,16 +23,21 @@ pub(crate) struct ArenaFile(Uuid);
 impl ArenaFile {
     /// Makes `len` zeroed bytes, all allocated, and makes sure that the daemon runs.
     pub(crate) fn create(len: usize) -> Result<(Self, OwnedFd)> {
-        let place = Place::memory();
-        let workspace = Workspace::open(&place)?;
+        let workspace = Workspace::open(&Place::memory())?;
         let (id, file) = workspace.ledger.create_held(ARENA)?;
-        match place.reserve(&file, len as u64, "use the default strategy, descriptors") {
+        match Self::reserve(file.as_fd(), 0..len) {
             Ok(()) => Ok((Self(id), file.into())),
             Err(error) => {
                 let _ = workspace.ledger.records.unlink(&record_name(id, ARENA));
                 Err(error)
             }
         }
+    }
+
+    /// Allocates a range of an arena's file, so that touching it cannot raise `SIGBUS`.
+    pub(crate) fn reserve(file: BorrowedFd<'_>, range: Range<usize>) -> Result<()> {
+        let range = range.start as u64..range.end as u64;
+        Place::memory().reserve(file, range, "use the default strategy, descriptors")
     }
 
     /// A new description, for reading and writing. It is `NotFound` if the file has been removed, or
@@ -72,8 +78,6 @@ impl ArenaFile {
 
 #[cfg(test)]
 mod tests {
-    use std::os::fd::AsFd;
-
     use super::*;
     use crate::sys::mapping::Mapping;
 

@@ -24,7 +24,9 @@ pub(super) fn is_running(ledger: &Ledger) -> bool {
 /// Sweeps, and starts a daemon. The caller already holds a record, or the daemon would exit at once.
 pub(super) fn start(ledger: &Ledger) -> nix::Result<()> {
     sweep(&ledger.names, &ledger.records);
-    let dirs = [&ledger.names, &ledger.records];
+    // A description of its own: whoever lists a shared one moves the other's position in it.
+    let records = ledger.records.subdir(c".")?;
+    let dirs = [&ledger.names, &records];
     Detached { title: c"shmpipe-cleanup", dirs, prepare: take_post, started: write_pid, run }.start()?;
     if is_running(ledger) { Ok(()) } else { Err(Errno::ESRCH) }
 }

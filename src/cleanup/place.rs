@@ -1,6 +1,8 @@
 //! The directories that named files live in.
 
-use std::fs::{DirBuilder, File};
+use std::fs::DirBuilder;
+use std::ops::Range;
+use std::os::fd::BorrowedFd;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -61,14 +63,14 @@ impl Place {
         Ledger::open(self)?.map_or(Ok(0), |ledger| ledger.sweep())
     }
 
-    /// Gives an empty file here `len` allocated bytes. `otherwise` is a way to do without this place.
-    pub(crate) fn reserve(&self, file: &File, len: u64, otherwise: &str) -> Result<()> {
+    /// Allocates a range of a file here. `otherwise` is a way to do without this place.
+    pub(crate) fn reserve(&self, file: BorrowedFd<'_>, range: Range<u64>, otherwise: &str) -> Result<()> {
         let (place, remedy) = if self.in_memory {
             (Path::new("/dev/shm"), "enlarge it (docker run --shm-size)")
         } else {
             (self.path(), "make room there")
         };
-        let attempt = || reserve(file, len, place, &format!("{remedy} or {otherwise}"));
+        let attempt = || reserve(file, range.clone(), place, &format!("{remedy} or {otherwise}"));
         match attempt() {
             // The daemon may not have come round to it yet.
             Err(Error::Exhausted(_)) if self.sweep().is_ok() => attempt(),

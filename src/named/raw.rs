@@ -170,7 +170,7 @@ pub(super) fn write(
 /// Reserves a file's space and writes it. Each part is its bytes and its length, made up with zeros.
 pub(super) fn write_parts(place: &Place, file: &File, parts: [(&[u8], usize); 3]) -> Result<()> {
     let total = parts.iter().map(|&(_, len)| len as u64).sum();
-    place.reserve(file, total, "choose a directory on a larger disk (SHMPIPE_DIR)")?;
+    place.reserve(file.as_fd(), 0..total, "choose a directory on a larger disk (SHMPIPE_DIR)")?;
     let mut offset = 0;
     for (bytes, len) in parts {
         file.write_all_at(bytes, offset).during("write a named file")?;

@@ -87,7 +87,7 @@ impl Boards {
         if let Some(board) = self.open.get(&identity).and_then(Weak::upgrade) {
             return Ok(board);
         }
-        let board = Arc::new(Board { layout: Shared::map(&segment)?, roll: Roll::new(segment) });
+        let board = Arc::new(Board { layout: Shared::map(&segment)?, roll: Roll::new(segment.into()) });
         self.open.retain(|_, board| board.strong_count() > 0);
         self.open.insert(identity, Arc::downgrade(&board));
         Ok(board)

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::time::{Duration, Instant};
 
 use super::protocol::Patience;
-use crate::error::Error;
+use crate::error::{Error, Result};
 use crate::ring::spin::Spin;
 
 /// What is waited for. A thread keeps a history of spins for each, since they pay at different times.
@@ -49,6 +49,19 @@ impl Deadline {
     pub(super) fn interruptible(mut self, one_nap: bool) -> Self {
         self.one_nap = one_nap;
         self
+    }
+
+    /// Repeats `attempt` while it fails with `WouldBlock`, for a brief obstacle that wakes nobody.
+    #[inline]
+    pub(super) fn retry<T>(&mut self, mut attempt: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+        let mut pause = Duration::from_micros(50);
+        loop {
+            match attempt(self) {
+                Err(Error::WouldBlock) => std::thread::sleep(self.nap(pause).ok_or(Error::TimedOut)?),
+                result => return result,
+            }
+            pause = (pause + pause / 4).min(Duration::from_millis(10));
+        }
     }
 
     /// Says why a wait gave up.

@@ -1,6 +1,7 @@
 //! The processes that share one segment, and which of them live.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 
 use super::protocol::{LAST_MEMBER, Member};
 use crate::error::{Error, Result};
@@ -48,12 +49,12 @@ pub(super) fn adopt(fd: OwnedFd) -> Result<Segment> {
 
 /// A segment, and this process's place among those that use it.
 pub(super) struct Roll {
-    segment: Segment,
+    segment: Arc<Segment>,
     place: ForkLocal<(u32, Presence)>,
 }
 
 impl Roll {
-    pub(super) fn new(segment: Segment) -> Self {
+    pub(super) fn new(segment: Arc<Segment>) -> Self {
         Self { segment, place: ForkLocal::new() }
     }
 

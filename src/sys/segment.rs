@@ -49,7 +49,7 @@ impl Segment {
     pub(crate) fn create(label: &CStr, len: usize, backing: Backing) -> Result<Self> {
         let size = libc::off_t::try_from(len)
             .map_err(|_| Error::too_large("the segment", len as u64, libc::off_t::MAX as u64))?;
-        if len as u64 > super::spool::largest_file() {
+        if len as u64 > super::files::largest_file() {
             return Err(Error::Exhausted(format!(
                 "cannot make {} of shared memory: it is over the file size limit (RLIMIT_FSIZE); raise that with ulimit -f",
                 human_size(len as u64)

@@ -9,7 +9,6 @@ use std::ptr::{self, NonNull};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, SealFlag, fallocate, fcntl};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
-use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::stat::fstat;
 use nix::sys::uio::pwrite;
 
@@ -122,9 +121,4 @@ pub(crate) fn discard(file: BorrowedFd<'_>, range: Range<u64>) {
 /// How many bytes of the file are not holes.
 pub(crate) fn allocated(file: BorrowedFd<'_>) -> Result<u64> {
     fstat(file).map(|stat| (stat.st_blocks as u64).saturating_mul(512)).during("inspect a queue's memory")
-}
-
-/// The size past which making a file raises `SIGXFSZ`.
-pub(crate) fn largest_file() -> u64 {
-    getrlimit(Resource::RLIMIT_FSIZE).map_or(u64::MAX, |(soft, _)| soft as _)
 }

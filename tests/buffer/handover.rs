@@ -1,7 +1,7 @@
 //! Buffers that reach a process without a connection: by fork, by ticket, or packed.
 
 use shmpipe::buffer::{pack, trim, unpack};
-use shmpipe::{Buffer, Connection, Error};
+use shmpipe::{Attachment, Buffer, Connection, Error};
 
 use crate::children::{fork, hang};
 use crate::scratch::assert_refused;
@@ -135,4 +135,34 @@ fn packed_descriptors_keep_their_buffer_until_they_are_closed() {
     assert_ne!(second.as_ptr(), place);
     drop(never_unpacked);
     assert!(is_reused(place, MIB));
+}
+
+#[test]
+fn unpacking_keeps_its_buffers_while_their_creator_looks_for_dead_holders() {
+    const ROUNDS: u8 = 10;
+    isolated(|| {
+        let (creator, mut connection) = peer(|mut connection| {
+            for round in 0..ROUNDS {
+                let buffers: Vec<Attachment> = (0..3000).map(|_| filled(64, round).into()).collect();
+                let (bytes, fds) = pack(&buffers).unwrap();
+                let fds: Vec<Attachment> = fds.into_iter().map(Into::into).collect();
+                connection.send_with(&bytes, &fds).unwrap();
+                drop((buffers, fds));
+                connection.send(b"dropped").unwrap();
+                while matches!(connection.try_recv(), Err(Error::WouldBlock)) {
+                    trim();
+                }
+            }
+        });
+        for round in 0..ROUNDS {
+            let bytes = connection.recv().unwrap();
+            let fds = connection.take_attachments().into_iter().map(|fd| fd.try_into().unwrap()).collect();
+            connection.recv().unwrap();
+            for buffer in unpack(&bytes, fds).unwrap() {
+                assert_filled(&buffer.try_into().unwrap(), round);
+            }
+            connection.send(b"unpacked").unwrap();
+        }
+        creator.join();
+    });
 }

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::{Pid, geteuid, setpgid};
 use shmpipe::buffer::{Strategy, set_strategy, trim};
+use shmpipe::sync::{PutOptions, Queue};
 use shmpipe::{Buffer, Connection};
 
 use crate::children::{fork, hang};
@@ -133,5 +134,21 @@ fn buffers_keep_working_when_dev_shm_is_emptied() {
         child.join();
         assert_filled(&buffer, 1);
         assert_refused(shmpipe::buffer::pack(&[buffer.into()]), "/dev/shm was emptied");
+    });
+}
+
+#[test]
+fn an_item_whose_file_was_removed_does_not_block_its_queue() {
+    with_dev_shm("64m", || {
+        let queue = Queue::new().unwrap();
+        fork(|| {
+            set_strategy(Strategy::NamedFiles);
+            queue.put_with(b"lost", PutOptions::new().attachments(&[filled(MIB, 1).into()])).unwrap();
+            queue.put(b"next").unwrap();
+        })
+        .join();
+        fs::remove_dir_all(ledger().parent().unwrap()).unwrap();
+        assert_refused(queue.get(), "was that emptied?");
+        assert_eq!(queue.get().unwrap(), b"next");
     });
 }

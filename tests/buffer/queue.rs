@@ -3,11 +3,12 @@
 use std::io::{Read, Write};
 use std::os::fd::OwnedFd;
 
+use nix::fcntl::{FcntlArg, fcntl};
 use shmpipe::buffer::trim;
 use shmpipe::sync::{GetOptions, Item, PutOptions, Queue};
-use shmpipe::{Attachment, Buffer, FrozenBuffer};
+use shmpipe::{Attachment, Buffer, Error, FrozenBuffer};
 
-use crate::children::fork;
+use crate::children::{MOMENT, fork};
 use crate::support::isolated;
 use crate::tools::{MIB, arenas, assert_filled, filled, is_reused, limit_descriptors};
 
@@ -105,10 +106,56 @@ fn a_queue_full_of_descriptors_says_so_and_recovers() {
             put_filled(&queue, 1);
             let count = (0..).take_while(|_| try_put(&queue, 0, frozen.clone()).is_ok()).count();
             assert!(count > 140, "only {count} fit");
-            assert!(matches!(try_put(&queue, 0, frozen.clone()), Err(shmpipe::Error::Exhausted(_))));
+            assert!(matches!(try_put(&queue, 0, frozen.clone()), Err(Error::Exhausted(_))));
             get_filled(&queue);
             (0..count)
                 .for_each(|_| assert_eq!(&FrozenBuffer::try_from(get(&queue).1).unwrap()[..], b"frozen"));
         }
+    });
+}
+
+#[test]
+fn no_descriptor_is_lost_while_other_threads_close_copies_of_the_queue() {
+    isolated(|| {
+        let (queue, frozen) = (Queue::bounded(64).unwrap(), FrozenBuffer::copy_from_slice(b"ice").unwrap());
+        let member = |work: &dyn Fn()| {
+            fork(|| {
+                let copy = queue.clone();
+                std::thread::spawn(move || while copy.to_fds().is_ok() {});
+                for _ in 0..300 {
+                    work();
+                    // Moves every waiting descriptor from the front to the back.
+                    trim();
+                }
+            })
+        };
+        let producer = member(&|| try_put(&queue, 0, frozen.clone()).unwrap());
+        let consumer = member(&|| assert_eq!(&FrozenBuffer::try_from(get(&queue).1).unwrap()[..], b"ice"));
+        consumer.join();
+        producer.join();
+    });
+}
+
+#[test]
+fn a_member_that_is_stopped_among_the_descriptors_only_delays_the_others() {
+    isolated(|| {
+        let (queue, frozen) = (Queue::new().unwrap(), FrozenBuffer::copy_from_slice(b"ice").unwrap());
+        try_put(&queue, 1, frozen.clone()).unwrap();
+        // Such a member has locked the first byte of the queue's file.
+        let stopped = queue.to_fds().unwrap().remove(0);
+        // SAFETY: `flock` holds only integers.
+        let mut first_byte: libc::flock = unsafe { std::mem::zeroed() };
+        (first_byte.l_type, first_byte.l_len) = (libc::F_WRLCK as _, 1);
+        fcntl(&stopped, FcntlArg::F_OFD_SETLK(&first_byte)).unwrap();
+
+        let attachments = [frozen.into()];
+        let put = queue.put_with(&[2], PutOptions::new().attachments(&attachments).timeout(MOMENT));
+        assert!(matches!((put, queue.get_timeout(MOMENT)), (Err(Error::TimedOut), Err(Error::TimedOut))));
+        let patient = fork(|| assert_eq!(get(&queue).0, 1));
+        patient.wait_until_asleep();
+        first_byte.l_type = libc::F_UNLCK as _;
+        fcntl(&stopped, FcntlArg::F_OFD_SETLK(&first_byte)).unwrap();
+        patient.join();
+        assert!(queue.is_empty());
     });
 }

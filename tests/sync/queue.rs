@@ -253,3 +253,18 @@ fn attachments_outlive_their_producer_and_a_refused_put_takes_them_back() {
         assert_eq!(std::io::read_to_string(&mut reader).unwrap(), "last");
     });
 }
+
+#[test]
+fn a_producer_with_a_lower_file_size_limit_than_the_queues_creator_gets_no_signal() {
+    isolated(|| {
+        let (queue, large) = (Queue::new().unwrap(), vec![7; 4 << 20]);
+        let fds = queue.to_fds().unwrap();
+        fork(|| {
+            setrlimit(Resource::RLIMIT_FSIZE, 1 << 20, 1 << 20).unwrap();
+            queue.put(&large).unwrap();
+            Queue::from_fds(fds).unwrap().put(&large).unwrap();
+        })
+        .join();
+        assert!(queue.get().unwrap() == large && queue.get().unwrap() == large);
+    });
+}

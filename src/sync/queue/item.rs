@@ -92,6 +92,8 @@ pub(super) struct Incoming<'a> {
     pub(super) max_len: u64,
     pub(super) parcel: Vec<u8>,
     pub(super) item: &'a mut Item,
+    /// Why the item was taken and dropped.
+    pub(super) loss: Option<Error>,
 }
 
 impl Reader for Incoming<'_> {
@@ -122,8 +124,16 @@ impl Reader for Incoming<'_> {
 
     #[inline]
     fn accept(&mut self) -> Result<()> {
-        if !self.parcel.is_empty() {
-            self.item.attachments = self.depot.import(&self.parcel)?;
+        if self.parcel.is_empty() {
+            return Ok(());
+        }
+        match self.depot.import(&self.parcel) {
+            // It would fail the same way for ever, and keep every later item from its consumer.
+            Err(Error::Protocol(why)) => {
+                self.depot.discard(&self.parcel);
+                self.loss = Some(Error::InvalidData(format!("an item was dropped from its queue: {why}")));
+            }
+            attachments => self.item.attachments = attachments?,
         }
         Ok(())
     }

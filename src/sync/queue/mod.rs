@@ -92,14 +92,14 @@ impl Queue {
     }
 
     fn create(capacity: u64) -> Result<Self> {
-        let segment = Segment::create(c"shmpipe-queue", stream::file_size()?, Backing::Memfd)?;
+        let segment = Arc::new(Segment::create(c"shmpipe-queue", stream::file_size()?, Backing::Memfd)?);
         let layout = Shared::<Layout>::map(&segment)?;
         layout.preamble.write(MAGIC);
         layout.capacity.store(capacity, Relaxed);
-        Self::assemble(segment, layout, Depot::new()?)
+        Self::assemble(Depot::new(segment.clone())?, segment, layout)
     }
 
-    fn assemble(segment: Segment, layout: Shared<Layout>, depot: Depot) -> Result<Self> {
+    fn assemble(depot: Depot, segment: Arc<Segment>, layout: Shared<Layout>) -> Result<Self> {
         let capacity = Some(layout.capacity.load(Relaxed)).filter(|&capacity| capacity != 0);
         let storage = Storage::map(&segment)?;
         Ok(Self(Arc::new(Parts { layout, capacity, storage, roll: Roll::new(segment), depot })))
@@ -133,10 +133,10 @@ impl Queue {
         let [file, depot @ ..] = <[OwnedFd; 3]>::try_from(fds).map_err(|given| {
             Error::InvalidInput(format!("a queue has 3 descriptors, not {}", given.len()))
         })?;
-        let segment = roll::adopt(file)?;
+        let segment = Arc::new(roll::adopt(file)?);
         let layout = Shared::<Layout>::map(&segment)?;
         layout.preamble.check(MAGIC, "a queue")?;
-        Self::assemble(segment, layout, Depot::from_fds(depot)?)
+        Self::assemble(Depot::from_fds(depot, segment.clone())?, segment, layout)
     }
 
     /// Adds an item, waiting for room if the queue is bounded and full.
@@ -171,14 +171,16 @@ impl Queue {
     /// ```
     pub fn put_with(&self, bytes: &[u8], options: PutOptions<'_>) -> Result<()> {
         let PutOptions { attachments, tag, timeout } = options;
-        let parcel = (!attachments.is_empty()).then(|| self.0.depot.export(attachments)).transpose()?;
+        let deadline = &mut deadline(timeout);
+        let export = || deadline.retry(|_| self.0.depot.export(attachments));
+        let parcel = (!attachments.is_empty()).then(export).transpose()?;
         let mut outgoing = Outgoing {
             stream: self.stream(),
             parcel: parcel.as_ref().map_or(&[], Parcel::bytes),
             bytes,
             tag,
         };
-        self.books().put(&self.me()?, &mut deadline(timeout), self.0.capacity, &mut outgoing)?;
+        self.books().put(&self.me()?, deadline, self.0.capacity, &mut outgoing)?;
         if let Some(parcel) = parcel {
             parcel.sent();
         }
@@ -202,7 +204,8 @@ impl Queue {
         self.get_with(&mut item, GetOptions::new().timeout(timeout)).map(|()| item.bytes)
     }
 
-    /// Replaces `item` with the next one. After an error nothing was taken, and `item` is empty.
+    /// Replaces `item` with the next one. After an error `item` is empty, and nothing was taken. The
+    /// exception is [`Error::InvalidData`]: the item's attachments are lost for good, and it is dropped.
     ///
     /// ```
     /// use shmpipe::sync::{GetOptions, Item, PutOptions, Queue};
@@ -220,12 +223,13 @@ impl Queue {
         item.bytes.clear();
         item.attachments.clear();
         let taker = options.taker.map(checked_taker).transpose()?;
-        let mut incoming = self.incoming(item, options.max_len.unwrap_or(u64::MAX));
         let deadline = &mut deadline(options.timeout).interruptible(options.interruptible);
-        self.books().get(&self.me()?, deadline, taker, &mut incoming).map_err(|error| {
-            item.bytes.clear();
-            deadline.explain(error)
-        })
+        let got = deadline.retry(|deadline| {
+            let mut incoming = self.incoming(item, options.max_len.unwrap_or(u64::MAX));
+            let got = self.books().get(&self.me()?, deadline, taker, &mut incoming);
+            got.and(incoming.loss.map_or(Ok(()), Err)).inspect_err(|_| item.bytes.clear())
+        });
+        got.map_err(|error| deadline.explain(error))
     }
 
     /// Removes and returns the tag of the last item that `taker` got, if it got one since the last call.
@@ -319,7 +323,14 @@ impl Queue {
     }
 
     fn incoming<'a>(&'a self, item: &'a mut Item, max_len: u64) -> Incoming<'a> {
-        Incoming { stream: self.stream(), depot: &self.0.depot, max_len, parcel: Vec::new(), item }
+        Incoming {
+            stream: self.stream(),
+            depot: &self.0.depot,
+            max_len,
+            parcel: Vec::new(),
+            item,
+            loss: None,
+        }
     }
 }
 

@@ -7,6 +7,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use crate::error::{Error, Result};
 use crate::sync::protocol::blocks::Blocks;
+use crate::sys::files::largest_file;
 use crate::sys::per_process::PerProcess;
 use crate::sys::segment::{Backing, Segment, human_size};
 use crate::sys::spool::{self, Window};
@@ -24,7 +25,7 @@ const LARGE_PIECE: usize = 16 << 10;
 pub(super) fn file_size() -> Result<usize> {
     // A memfd takes memory only where it is written. A file in /dev/shm is allocated in full.
     let wanted: u64 = if Backing::Memfd.effective() == Backing::Memfd { 1 << 44 } else { 8 << 20 };
-    match wanted.min(spool::largest_file()).min(isize::MAX as u64) {
+    match wanted.min(largest_file()).min(isize::MAX as u64) {
         size @ SMALLEST_FILE.. => Ok(size as usize),
         _ => Err(Error::Exhausted(format!(
             "a queue needs a file size limit (RLIMIT_FSIZE) of at least {}; raise it with ulimit -f",
@@ -101,7 +102,8 @@ impl Stream<'_> {
             }
             match self.blocks.slot(block) {
                 Some(slot) => self.storage.hot.write(slot * BLOCK + offset, piece),
-                None if len >= LARGE_PIECE => {
+                // Past this process's limit on file sizes the system call would raise SIGXFSZ.
+                None if len >= LARGE_PIECE && self.cold(block) + BLOCK as u64 <= largest_file() => {
                     spool::write(self.file, self.cold(block) + offset as u64, piece)?
                 }
                 None => self.in_window(Side::Producer, block, |window| window.write(offset, piece))?,

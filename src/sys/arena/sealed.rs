@@ -7,8 +7,9 @@ use std::slice;
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 
-use super::file::{Facts, check_len};
+use super::file::Facts;
 use crate::error::{During, Error, Result};
+use crate::sys::files::check_len;
 use crate::sys::mapping::Mapping;
 use crate::sys::segment::memfd;
 
@@ -25,7 +26,7 @@ pub(crate) struct Sealed {
 impl Sealed {
     /// Seals the `len` bytes that `fill` writes.
     pub(crate) fn create(len: usize, fill: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<Self> {
-        check_len(len)?;
+        check_len(len as u64)?;
         // Written, not mapped: a writable mapping that a fork had copied would make the seal fail.
         let mut file = File::from(memfd(c"shmpipe-frozen").during("create a memfd")?);
         fill(&mut file).during("fill a frozen buffer")?;

@@ -1,66 +1,75 @@
 //! A socket pair used as storage: descriptors stay in flight in it, where every holder can copy them.
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use nix::sys::stat::fstat;
 
 use crate::error::{During, Error, Result};
-use crate::sys::files::range;
-use crate::sys::{retry, socket};
+use crate::sys::files::{lock_byte, reopen, unlock_byte};
+use crate::sys::segment::Segment;
+use crate::sys::socket;
 
 /// What each descriptor is stored under.
 pub(crate) type Label = [u8; 25];
 
 const LABEL_LEN: usize = size_of::<Label>();
+/// The byte of the latch that is locked.
+const TURN: u32 = 0;
 
-/// The end to write to, and the end to read from.
 #[derive(Debug)]
-pub(crate) struct Shelf([OwnedFd; 2]);
+pub(crate) struct Shelf {
+    /// The end to write to, and the end to read from.
+    ends: [OwnedFd; 2],
+    /// A file that all holders share. A socket cannot be opened anew, and so takes only a process's locks,
+    /// which go when any thread closes any copy of it.
+    latch: Arc<Segment>,
+}
 
 impl Shelf {
-    pub(crate) fn new() -> Result<Self> {
+    pub(crate) fn new(latch: Arc<Segment>) -> Result<Self> {
         let (input, output) = socket::pair()?;
         // The kernel grants what net.core.wmem_max allows.
         let _ = setsockopt(&input, sockopt::SndBuf, &(4 << 20));
-        Ok(Self([input, output]))
+        Ok(Self { ends: [input, output], latch })
     }
 
-    pub(crate) fn adopt(fds: [OwnedFd; 2]) -> Result<Self> {
-        if !fds.iter().all(|fd| socket::is_unix_stream(fd.as_fd())) {
+    pub(crate) fn adopt(ends: [OwnedFd; 2], latch: Arc<Segment>) -> Result<Self> {
+        if !ends.iter().all(|fd| socket::is_unix_stream(fd.as_fd())) {
             return Err(Error::InvalidInput("a queue's descriptors must include its two sockets".into()));
         }
-        Ok(Self(fds))
+        Ok(Self { ends, latch })
     }
 
     pub(crate) fn fds(&self) -> [BorrowedFd<'_>; 2] {
-        self.0.each_ref().map(AsFd::as_fd)
+        self.ends.each_ref().map(AsFd::as_fd)
     }
 
     /// The same in every process, and different for every other shelf that is alive.
     pub(crate) fn identity(&self) -> Result<u64> {
-        fstat(&self.0[1]).map(|stat| stat.st_ino).during("inspect a socket")
+        fstat(&self.ends[1]).map(|stat| stat.st_ino).during("inspect a socket")
     }
 
     pub(crate) fn len(&self) -> usize {
-        queued(self.0[1].as_fd(), libc::FIONREAD as _) / LABEL_LEN
+        queued(self.ends[1].as_fd(), libc::FIONREAD as _) / LABEL_LEN
     }
 
-    /// Shuts out other processes, or fails with `WouldBlock`. Threads must take turns by other means.
-    // A POSIX lock, because it belongs to the process and all holders share one description.
+    /// Shuts out all others, or fails with `WouldBlock`.
     pub(crate) fn lock(&self) -> Result<LockedShelf<'_>> {
-        match retry(|| fcntl(&self.0[1], FcntlArg::F_SETLK(&range(libc::F_WRLCK, 0, 1)))) {
-            Err(Errno::EAGAIN | Errno::EACCES) => Err(Error::WouldBlock),
-            result => result.during("lock a queue's descriptors").map(|_| LockedShelf(self)),
+        let description = reopen(self.latch.as_fd())?;
+        if lock_byte(&description, TURN)? {
+            Ok(LockedShelf(self, description))
+        } else {
+            Err(Error::WouldBlock)
         }
     }
 }
 
-/// A shelf that no other process is using.
-pub(crate) struct LockedShelf<'a>(&'a Shelf);
+/// A shelf that nobody else is using, and the description that has its lock.
+pub(crate) struct LockedShelf<'a>(&'a Shelf, OwnedFd);
 
 impl LockedShelf<'_> {
     pub(crate) fn put(&self, label: &Label, fd: BorrowedFd<'_>) -> Result<()> {
@@ -135,7 +144,8 @@ impl LockedShelf<'_> {
 
 impl Drop for LockedShelf<'_> {
     fn drop(&mut self) {
-        let _ = fcntl(&self.0.0[1], FcntlArg::F_SETLK(&range(libc::F_UNLCK, 0, 1)));
+        // Closing is not enough: a child that is being spawned has a copy of the descriptor.
+        unlock_byte(&self.1, TURN);
     }
 }
 

@@ -1,13 +1,16 @@
-//! System calls behind named files and their cleanup.
+//! System calls on files and directories: their locks, their space, and the daemon that cleans them up.
 
 mod detach;
 mod dir;
-mod file;
 mod listing;
+mod locks;
 mod shed;
+mod space;
 
 pub(crate) use detach::Detached;
 pub(crate) use dir::{Access, Dir, EntryKind, Identity, Status, user};
-pub(crate) use file::{
-    Kept, is_locked, is_locked_alone, lock_alone, lock_shared, range, reserve, try_lock, unlock,
+pub(crate) use locks::{
+    Kept, is_byte_locked, is_locked, is_locked_alone, lock_alone, lock_byte, lock_shared, reopen, unlock,
+    unlock_byte,
 };
+pub(crate) use space::{check_len, largest_file, reserve, room};

@@ -1,35 +1,55 @@
-//! Locks that last as long as an open file description, and reserving a file's space.
+//! Locks that last as long as an open file description.
 
 use std::fs::File;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, fcntl, posix_fallocate};
+use nix::fcntl::{FcntlArg, OFlag, fcntl, open};
+use nix::sys::stat::Mode;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
-use nix::sys::statvfs::fstatvfs;
 
 use crate::error::{During, Error, Result};
 use crate::sys::fork::PrivateFd;
 use crate::sys::mapping::Mapping;
 use crate::sys::retry;
-use crate::sys::segment::human_size;
 
 /// Far from the bytes that an arena's holders lock for their own purposes.
 const SHARED_BYTE: libc::off_t = libc::off_t::MAX - 1;
 
+/// A new open file description of the same file, with locks of its own.
+pub(crate) fn reopen(fd: BorrowedFd<'_>) -> Result<OwnedFd> {
+    let path = format!("/proc/thread-self/fd/{}", fd.as_raw_fd());
+    retry(|| open(path.as_str(), OFlag::O_RDWR | OFlag::O_CLOEXEC | OFlag::O_NONBLOCK, Mode::empty()))
+        .during("open shared memory through /proc")
+}
+
 /// A `len` of 0 reaches to the end of every possible file.
-pub(crate) fn range(kind: libc::c_int, start: libc::off_t, len: libc::off_t) -> libc::flock {
+fn range(kind: libc::c_int, start: libc::off_t, len: libc::off_t) -> libc::flock {
     // SAFETY: `flock` holds only integers.
     let mut range: libc::flock = unsafe { std::mem::zeroed() };
     (range.l_type, range.l_start, range.l_len) = (kind as libc::c_short, start, len);
     range
 }
 
-pub(crate) fn try_lock(file: impl AsFd, range: libc::flock) -> nix::Result<bool> {
+fn try_lock(file: impl AsFd, range: libc::flock) -> nix::Result<bool> {
     match retry(|| fcntl(&file, FcntlArg::F_OFD_SETLK(&range))) {
         Err(Errno::EAGAIN | Errno::EACCES) => Ok(false),
         result => result.map(|_| true),
     }
+}
+
+/// Locks one byte until the description goes. False if another description has it.
+pub(crate) fn lock_byte(file: impl AsFd, byte: u32) -> Result<bool> {
+    try_lock(file, range(libc::F_WRLCK, byte as libc::off_t, 1)).during("lock a byte of shared memory")
+}
+
+pub(crate) fn unlock_byte(file: impl AsFd, byte: u32) {
+    let _ = try_lock(file, range(libc::F_UNLCK, byte as libc::off_t, 1));
+}
+
+/// Whether another description has the byte.
+pub(crate) fn is_byte_locked(file: impl AsFd, byte: u32) -> nix::Result<bool> {
+    conflicts(file, range(libc::F_WRLCK, byte as libc::off_t, 1))
 }
 
 /// Marks a file as in use. False if someone has it alone.
@@ -85,38 +105,4 @@ impl Kept {
         })?;
         Ok(Self { _descriptor: mapping.is_none().then_some(descriptor), _mapping: mapping })
     }
-}
-
-/// Grows an empty file to `len` bytes that are all allocated, so that touching them cannot raise `SIGBUS`.
-/// `place` and `remedy` go into the error for a full file system.
-pub(crate) fn reserve(file: &File, len: u64, place: &std::path::Path, remedy: &str) -> Result<()> {
-    let size =
-        libc::off_t::try_from(len).map_err(|_| Error::too_large("the file", len, libc::off_t::MAX as u64))?;
-    // A tmpfs without a limit reports no blocks at all.
-    let space = fstatvfs(file).ok().filter(|fs| fs.blocks() > 0);
-    #[allow(clippy::useless_conversion, reason = "both are narrower on 32-bit targets")]
-    let free = space.map(|fs| u64::from(fs.blocks_available()).saturating_mul(fs.fragment_size().into()));
-    let full = || {
-        let free = free.map_or_else(|| "too little".to_owned(), human_size);
-        let (len, place) = (human_size(len), place.display());
-        Error::Exhausted(format!("cannot allocate {len} in {place} ({free} free); {remedy}"))
-    };
-    // Asking first spares the machine from being filled to the brim by a request that cannot fit.
-    if free.is_some_and(|free| free < len) {
-        return Err(full());
-    }
-    // Past this limit the kernel would raise SIGXFSZ.
-    let limit = nix::sys::resource::getrlimit(nix::sys::resource::Resource::RLIMIT_FSIZE);
-    if let Some((limit, _)) = limit.ok().filter(|&(limit, _)| len > limit) {
-        return Err(Error::too_large("the file (see ulimit -f)", len, limit));
-    }
-    // In steps, as older kernels undo a whole call when a signal arrives, and a timer could starve it.
-    const STEP: libc::off_t = 8 << 20;
-    for start in (0..size).step_by(STEP as usize) {
-        match retry(|| posix_fallocate(file, start, STEP.min(size - start))) {
-            Err(Errno::ENOSPC | Errno::EDQUOT) => return Err(full()),
-            result => result.during("reserve space for a file")?,
-        }
-    }
-    Ok(())
 }
