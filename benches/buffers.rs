@@ -1,4 +1,7 @@
 //! What shared buffers cost between two processes, as ratios within one run.
+//!
+//! Given a number, it only hands one buffer over that many times: under `strace -fc`, that shows the system
+//! calls that a known arena costs.
 
 use std::hint::black_box;
 use std::os::unix::process::CommandExt;
@@ -56,7 +59,7 @@ impl Peer {
 
     fn counts(&mut self) -> [u32; 2] {
         self.ask(COUNT, &[]);
-        [0, 1].map(|index| u32::from_le_bytes(self.reply.as_chunks().0[index]))
+        [0, 1].map(|index| u32::from_le_bytes(self.reply[4 * index..][..4].try_into().unwrap()))
     }
 }
 
@@ -86,7 +89,12 @@ fn time<const N: usize>(repeats: u32, mut work: impl FnMut(usize)) -> [f64; N] {
     samples.map(|mut samples| *samples.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1)
 }
 
-fn handover(title: &str, peer: &mut Peer, repeats: u32) -> Result<()> {
+fn verdict(is_met: bool) -> &'static str {
+    if is_met { "met" } else { "MISSED" }
+}
+
+/// Returns what the dearer hand-over costs in round trips, and what the large one costs in small ones.
+fn handover(title: &str, peer: &mut Peer, repeats: u32) -> Result<[f64; 2]> {
     let cases: [&[Attachment]; 3] = [&[], &[Buffer::new(4096)?.into()], &[Buffer::new(1024 * MIB)?.into()]];
     let [plain, small, large] =
         time(repeats, |case| peer.ask(DROP, cases[case])).map(|seconds| seconds * 1e9);
@@ -98,7 +106,7 @@ fn handover(title: &str, peer: &mut Peer, repeats: u32) -> Result<()> {
         large / plain,
         large / small
     );
-    Ok(())
+    Ok([small.max(large) / plain, large / small])
 }
 
 fn churn(peer: &mut Peer) {
@@ -115,12 +123,14 @@ fn churn(peer: &mut Peer) {
         resident.push(resident_shared_mib());
     });
     let speed = |seconds: f64| source.len() as f64 / seconds / 1e9;
-    println!("Allocate, fill, send and free 64 MiB (target: 0.5x memcpy, in flat memory)");
+    println!("Allocate, fill, send and free 64 MiB");
     println!("  memcpy                 {:6.1} GB/s", speed(memcpy));
     println!("  Buffer::for_overwrite  {:6.1} GB/s  {:.2}x memcpy", speed(copied), memcpy / copied);
     println!("  Buffer::new (zeroed)   {:6.1} GB/s  {:.2}x memcpy", speed(zeroed), memcpy / zeroed);
     let (first, most) = (resident[0], resident.iter().max().unwrap());
     println!("  shared memory: {first} MiB after one turn, at most {most} MiB in {} turns", resident.len());
+    println!("  target, 0.5x memcpy: {}", verdict(memcpy / copied.max(zeroed) >= 0.5));
+    println!("  target, flat memory (at most two buffers): {}", verdict(*most <= first + 64));
 }
 
 fn growth(peer: &mut Peer) -> Result<()> {
@@ -168,7 +178,14 @@ fn main() -> Result<()> {
 
 fn measure(connection: Connection) -> Result<()> {
     let mut peer = Peer { connection, reply: Vec::new() };
-    handover("Hand over a buffer and get a reply (target: within 4x, at any size)", &mut peer, 20_000)?;
+    if let Some(count) = env::args().find_map(|argument| argument.parse::<u64>().ok()) {
+        let attachments = [Buffer::new(1024 * MIB)?.into()];
+        (0..count).for_each(|_| peer.ask(DROP, &attachments));
+        return Ok(());
+    }
+    let [trips, by_size] = handover("Hand over a buffer and get a reply", &mut peer, 20_000)?;
+    println!("  target, within 4x the round trip: {}", verdict(trips <= 4.0));
+    println!("  target, the same at both sizes (within 10%): {}", verdict(by_size <= 1.1));
     shmpipe::buffer::trim();
     churn(&mut peer);
 

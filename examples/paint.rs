@@ -32,6 +32,9 @@ fn colour(x: usize, y: usize, z: usize) -> u32 {
 }
 
 fn direct(side: usize, painters: usize) -> Outcome {
+    if painters == 0 {
+        return Err("it takes at least one painter".into());
+    }
     let name = format!("paint-{}", process::id());
     // Temporary, so that not even `kill -9` leaves it behind.
     let volume = Options::new().temporary(true).create::<u32>(&name, &[side; 3])?;

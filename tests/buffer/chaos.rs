@@ -22,7 +22,7 @@ fn holder() -> (Child, shmpipe::Connection) {
             if held.len() > 4 {
                 send(&mut connection, &held.swap_remove(usize::from(byte) % 5).0);
             }
-            if byte.is_multiple_of(16) {
+            if byte % 16 == 0 {
                 trim();
             }
         }

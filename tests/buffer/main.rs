@@ -13,6 +13,7 @@ mod support;
 mod tools;
 
 mod chaos;
+mod examples;
 mod handles;
 mod handover;
 mod hostile;

@@ -157,3 +157,25 @@ fn a_buffer_in_a_known_arena_crosses_with_no_system_call() {
         without_system_calls(prepare, cross);
     });
 }
+
+#[cfg(feature = "tokio")]
+#[test]
+fn async_connections_carry_buffers() {
+    isolated(|| {
+        let (child, connection) = peer(|mut connection| {
+            let buffer = receive(&mut connection);
+            buffer.fill(9);
+            send(&mut connection, &buffer.slice(50..).unwrap());
+        });
+        let buffer = filled(100, 1);
+        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+            let mut connection = shmpipe::tokio::Connection::from_blocking(connection).unwrap();
+            connection.send_with(b"", &[buffer.clone().into()]).await.unwrap();
+            connection.recv().await.unwrap();
+            let half = Buffer::try_from(connection.take_attachments().remove(0)).unwrap();
+            assert_eq!((half.as_ptr(), half.len()), (buffer.as_ptr().wrapping_add(50), 50));
+        });
+        assert_filled(&buffer, 9);
+        child.join();
+    });
+}
