@@ -6,6 +6,8 @@ use std::time::Duration;
 use std::{fs, thread};
 
 use futures_util::{FutureExt, SinkExt};
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, fork};
 use shmpipe::tokio::{Connection, Listener, Stream};
 use shmpipe::{Context, Error, Wake};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -195,6 +197,32 @@ fn a_full_backlog_blocks_no_thread_and_needs_no_timer() {
         listener.accept().unwrap();
         listener.set_nonblocking(true).unwrap();
         assert!(listener.accept().is_err(), "the cancelled connect got through");
+    });
+}
+
+#[test]
+fn a_forked_child_that_drops_the_runtime_and_all_in_it_leaves_the_parent_hearing() {
+    isolated(|| {
+        let (_deadline, runtime, context) = (deadline(), single(), strict(Wake::Eventfd));
+        let listener = runtime.block_on(async { Listener::bind_in(&context, unique_name()) }).unwrap();
+        let mut client = context.connect(listener.address()).unwrap();
+        let mut server = runtime.block_on(listener.accept_connection()).unwrap();
+        // SAFETY: the child only drops things, and the one other thread that runs holds no lock.
+        let ForkResult::Parent { child } = unsafe { fork() }.unwrap() else {
+            drop((listener, server, runtime));
+            // SAFETY: leaves without the test runner's exit handlers.
+            unsafe { libc::_exit(0) }
+        };
+        assert_eq!(waitpid(child, None), Ok(WaitStatus::Exited(child, 0)));
+        let later = async {
+            tokio::time::sleep(MOMENT).await;
+            client.send(b"still heard")?;
+            context.connect(listener.address())
+        };
+        // In a task of its own, so that no wake-up but its own polls it again.
+        let receiving = runtime.spawn(async move { server.recv().await });
+        runtime.block_on(async { tokio::try_join!(listener.accept(), later) }).unwrap();
+        assert_eq!(runtime.block_on(receiving).unwrap().unwrap(), b"still heard");
     });
 }
 

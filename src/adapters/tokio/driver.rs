@@ -10,11 +10,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use tokio::io::unix::AsyncFd;
 use tokio::runtime;
 use tokio::task::yield_now;
 
-use super::alarm::{self, Owner, WAIT_IN_RUNTIME};
+use super::watched::{WAIT_IN_RUNTIME, Watched, current_runtime};
 use crate::Context;
 use crate::error::{During, Result};
 use crate::reactor::handle::Handle;
@@ -37,7 +36,7 @@ pub(super) struct Driver {
 impl Driver {
     /// The driver for `context` in the current runtime.
     pub(super) fn current(context: &Context) -> Result<Arc<Self>> {
-        let runtime = alarm::current_runtime()?;
+        let runtime = current_runtime()?;
         let key = (runtime.id(), std::ptr::from_ref(context.settings()).addr());
         let mut drivers = DRIVERS.lock();
         if let Some(driver) = drivers.get(&key).and_then(Weak::upgrade).filter(|driver| driver.is_running()) {
@@ -47,7 +46,7 @@ impl Driver {
             Reactor::with_tuning(Tuning { spin: Duration::ZERO, ..context.settings().reactor_tuning() })?;
         let (handle, tick) = (reactor.handle().clone(), Watchlist::new()?);
         handle.watch_socket(tick.as_fd(), Token::from(0))?;
-        let reactor = alarm::watch(reactor)?;
+        let reactor = Watched::new(reactor)?;
         let driver = Arc::new(Self {
             runtime: key.0,
             handle,
@@ -78,7 +77,7 @@ impl Drop for Driver {
 }
 
 struct Task {
-    reactor: AsyncFd<Owner<Reactor>>,
+    reactor: Watched<Reactor>,
     /// Times the sweep. The runtime may have no timer, or one that a test has paused.
     tick: Watchlist,
     driver: Weak<Driver>,
@@ -88,7 +87,7 @@ impl Task {
     async fn run(&mut self) -> Result<()> {
         let mut next_tick = Instant::now();
         loop {
-            let reactor = &mut self.reactor.get_mut().0;
+            let reactor = self.reactor.get_mut();
             let woken = reactor.poll(Some(Duration::ZERO))?;
             if self.driver.strong_count() == 0 {
                 return Ok(());
@@ -115,7 +114,7 @@ impl Drop for Task {
         if let Some(driver) = self.driver.upgrade() {
             driver.stopped.store(true, Relaxed);
             driver.handle.schedule_all();
-            let _ = self.reactor.get_mut().0.poll(Some(Duration::ZERO));
+            let _ = self.reactor.get_mut().poll(Some(Duration::ZERO));
         }
     }
 }

@@ -3,10 +3,10 @@
 use std::fmt;
 use std::task::{self, Poll, ready};
 
-use tokio::io::unix::{AsyncFd, AsyncFdReadyGuard};
+use tokio::io::unix::AsyncFdReadyGuard;
 use tokio::task::coop::cooperative;
 
-use super::alarm::{self, Owner, WAIT_IN_RUNTIME};
+use super::watched::{Owner, WAIT_IN_RUNTIME, Watched};
 use super::{Connection, Stream};
 use crate::error::{During, Error, Result};
 use crate::{Address, Context, ToAddress};
@@ -15,7 +15,7 @@ use crate::{Address, Context, ToAddress};
 ///
 /// A client that stalls, sends junk or belongs to another user is turned away, and never fails an accept.
 /// Dropping the listener frees the address; its connections go on.
-pub struct Listener(AsyncFd<Owner<crate::Listener>>);
+pub struct Listener(Watched<crate::Listener>);
 
 impl Listener {
     /// Listens at `address`. A socket file that a dead listener left is taken over.
@@ -35,17 +35,17 @@ impl Listener {
 
     /// Moves a listener into the current runtime.
     pub fn from_blocking(listener: crate::Listener) -> Result<Self> {
-        alarm::watch(listener).map(Self)
+        Watched::new(listener).map(Self)
     }
 
     /// Takes the listener out of its runtime.
     pub fn into_blocking(self) -> crate::Listener {
-        self.0.into_inner().0
+        self.0.into_inner()
     }
 
     /// Where clients find this listener.
     pub fn address(&self) -> Address {
-        self.0.get_ref().0.address()
+        self.0.get().address()
     }
 
     /// Waits for the next client, as a byte stream. After [`Error::Exhausted`] it can be called again, and
@@ -71,12 +71,12 @@ impl Listener {
 
     /// See [`shmpipe::Listener::take_error`](crate::Listener::take_error).
     pub fn take_error(&self) -> Option<Error> {
-        self.0.get_ref().0.take_error()
+        self.0.get().take_error()
     }
 
     /// Frees the address now. An accept in any task then fails with [`Error::Closed`].
     pub fn close(&self) {
-        self.0.get_ref().0.close();
+        self.0.get().close();
     }
 
     fn poll_connection(&self, cx: &mut task::Context<'_>) -> Poll<Result<Connection>> {
@@ -115,6 +115,6 @@ fn admit(mut readable: AsyncFdReadyGuard<'_, Owner<crate::Listener>>) -> Option<
 
 impl fmt::Debug for Listener {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.get_ref().0.fmt(f)
+        self.0.get().fmt(f)
     }
 }

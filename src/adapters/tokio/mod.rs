@@ -43,6 +43,7 @@ mod sender;
 mod stream;
 mod stream_halves;
 mod wait;
+mod watched;
 
 pub use self::connection::Connection;
 pub use self::dual::{DualListener, DualStream, Peer};

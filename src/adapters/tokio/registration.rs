@@ -6,8 +6,8 @@ use std::{io, mem};
 
 use tokio::runtime;
 
-use super::alarm::WAIT_IN_RUNTIME;
 use super::driver::Driver;
+use super::watched::WAIT_IN_RUNTIME;
 use crate::error::{Error, Result};
 use crate::reactor::handle::{Cause, Handler};
 use crate::ring::header::Role;
