@@ -50,9 +50,10 @@ fn server(name: &str) -> io::Result<()> {
                     poll.registry().register(&mut connection, newest, BOTH)?;
                     clients.insert(newest, Client { connection, answer: None });
                 }
-            } else if let Some(client) = clients.get_mut(&token)
-                && !matches!(client.serve(), Err(Error::WouldBlock))
-            {
+                continue;
+            }
+            let Some(client) = clients.get_mut(&token) else { continue };
+            if !matches!(client.serve(), Err(Error::WouldBlock)) {
                 poll.registry().deregister(&mut client.connection)?;
                 clients.remove(&token);
             }

@@ -127,17 +127,16 @@ fn keep_freed_memory() {
 fn main() -> Outcome {
     keep_freed_memory();
     let arguments = Vec::from_iter(env::args().skip(1));
-    if let [flag, name, transport, path] = arguments.as_slice()
-        && flag == "--serve"
-    {
-        let row = rows().into_iter().find(|row| row.name() == *name).ok_or("no such row")?;
-        let transport = TRANSPORTS.into_iter().find(|known| format!("{known:?}") == *transport);
+    let arguments = Vec::from_iter(arguments.iter().map(String::as_str));
+    if let ["--serve", name, transport, path] = arguments[..] {
+        let row = rows().into_iter().find(|row| row.name() == name).ok_or("no such row")?;
+        let transport = TRANSPORTS.into_iter().find(|known| format!("{known:?}") == transport);
         let serving =
             work::serve(row.work, transport.ok_or("no such transport")?, Path::new(path), || println!());
         return row.runtime(true)?.block_on(serving);
     }
     // `cargo test --benches` runs this too, without the flag.
-    if !arguments.iter().any(|argument| argument == "--bench") {
+    if !arguments.contains(&"--bench") {
         return Ok(());
     }
     println!(
@@ -145,7 +144,7 @@ fn main() -> Outcome {
         "µs a call", "socket", "shmpipe", "gain (range)", "CPU: socket", "shmpipe"
     );
     let words = || arguments.iter().filter(|argument| !argument.starts_with("--"));
-    let wanted = rows().into_iter().filter(|row| words().all(|word| row.name().contains(word.as_str())));
+    let wanted = rows().into_iter().filter(|row| words().all(|word| row.name().contains(word)));
     let all = wanted.map(|row| Rounds::run(row).inspect(Rounds::print)).collect::<Outcome<Vec<_>>>()?;
     print_targets(&all);
     Ok(())

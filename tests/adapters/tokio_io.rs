@@ -146,7 +146,7 @@ fn closing_the_context_ends_every_wait() {
 }
 
 #[test]
-fn a_first_write_hears_of_an_accept_or_a_refusal_that_comes_just_as_it_falls_asleep() {
+fn a_first_write_hears_of_an_accept_or_a_refusal_whenever_it_comes() {
     run(async {
         let context = strict(Wake::Eventfd);
         for round in 0..300 {
