@@ -2,7 +2,7 @@
 
     python benches/pool.py [--rounds N] [WORK ...]
 
-It needs a release build. Each figure is the median of the rounds. A round of all works takes a minute.
+It needs a release build. Each figure is the median of the rounds. A round of all works takes 2 minutes.
 """
 
 import multiprocessing
@@ -21,7 +21,8 @@ import shmpipe
 
 WORKERS = 2
 ARRAY_BYTES = 64 << 20
-IDLE_SECONDS = 3
+# Long enough for every dozing worker to wake once.
+IDLE_SECONDS = 10
 
 Apply = Callable[[Any, Callable[..., Any], tuple[Any, ...]], Any]
 

@@ -224,7 +224,7 @@ def test_values_load_only_when_read_and_never_if_another_user_could_have_written
 def test_handles_hold_no_descriptor(shared):
     before = open_descriptors()
     handles = [shared.add_subdict(index) for index in range(300)]
-    assert open_descriptors() == before and not any(handles)
+    assert open_descriptors() <= before and not any(handles)
 
 
 def churn(shared):

@@ -14,7 +14,7 @@ from .._descriptor import Descriptor
 from .._native import Queue
 
 AWAKE_SECONDS = 0.5
-DOZE_SECONDS = 3.0
+DOZE_SECONDS = 10.0
 # A wait on a queue is also when a process gives back shared memory that nobody uses any more.
 _GLANCE_SECONDS = 0.001
 
