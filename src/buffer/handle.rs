@@ -32,10 +32,14 @@ pub struct Buffer {
     range: Range<usize>,
 }
 
-struct Storage {
-    shared: OnceLock<Reference>,
-    /// The bytes until `shared` is set, which happens under this lock.
-    heap: Mutex<Vec<u8>>,
+enum Storage {
+    /// In shared memory from the start. Apart from `Movable`, as setting its cell slows every receive.
+    Shared(Reference),
+    Movable {
+        moved: OnceLock<Reference>,
+        /// The bytes until `moved` is set, which happens under this lock.
+        heap: Mutex<Vec<u8>>,
+    },
 }
 
 enum Place<'a> {
@@ -85,7 +89,7 @@ impl Buffer {
     /// `range` counts from the start of the block.
     #[inline]
     pub(super) fn over(reference: Reference, range: Range<usize>) -> Self {
-        Self { storage: Arc::new(Storage { shared: reference.into(), heap: Mutex::default() }), range }
+        Self { storage: Arc::new(Storage::Shared(reference)), range }
     }
 
     /// The number of bytes.
@@ -105,7 +109,7 @@ impl Buffer {
 
     /// Whether it is in shared memory. Only a buffer made from a `Vec` starts outside.
     pub fn is_shared(&self) -> bool {
-        self.storage.shared.get().is_some()
+        matches!(self.place(), Place::Shared(_))
     }
 
     /// Moves it into shared memory, as sending it does. Every handle and slice follows.
@@ -124,24 +128,29 @@ impl Buffer {
     /// Its block, and its place in that.
     #[inline]
     pub(super) fn shared(&self) -> Result<(&Reference, Range<usize>)> {
-        let reference = match self.place() {
-            Place::Shared(reference) => reference,
-            Place::Heap(mut heap) => {
-                let reference = copy_to_arena(&heap)?;
-                *heap = Vec::new();
-                self.storage.shared.get_or_init(|| reference)
-            }
+        let reference = match &*self.storage {
+            Storage::Shared(reference) => reference,
+            Storage::Movable { moved, .. } => match self.place() {
+                Place::Shared(reference) => reference,
+                Place::Heap(mut heap) => {
+                    let reference = copy_to_arena(&heap)?;
+                    *heap = Vec::new();
+                    moved.get_or_init(|| reference)
+                }
+            },
         };
         Ok((reference, self.range.clone()))
     }
 
     #[inline]
     fn place(&self) -> Place<'_> {
-        if let Some(reference) = self.storage.shared.get() {
-            return Place::Shared(reference);
+        match &*self.storage {
+            Storage::Shared(reference) => Place::Shared(reference),
+            Storage::Movable { moved, heap } => moved.get().map(Place::Shared).unwrap_or_else(|| {
+                let heap = lock(heap);
+                moved.get().map_or(Place::Heap(heap), Place::Shared)
+            }),
         }
-        let heap = lock(&self.storage.heap);
-        self.storage.shared.get().map_or(Place::Heap(heap), Place::Shared)
     }
 
     /// Changes the length of a buffer that is still on the heap, adding zeros. It fails for a shared
@@ -152,11 +161,11 @@ impl Buffer {
                 "a shared buffer cannot be resized; copy it into a new one".into(),
             ));
         }
-        let Some(storage) = Arc::get_mut(&mut self.storage) else {
+        let Some(Storage::Movable { heap, .. }) = Arc::get_mut(&mut self.storage) else {
             return Err(Error::InUse("a buffer cannot be resized while it has clones or slices".into()));
         };
         check_size(len)?;
-        let (mut heap, start) = (lock(&storage.heap), self.range.start);
+        let (mut heap, start) = (lock(heap), self.range.start);
         heap.truncate(self.range.end);
         heap.try_reserve(len.saturating_sub(self.range.len()))
             .map_err(|_| Error::Exhausted(format!("cannot allocate {len} bytes on the heap")))?;
@@ -262,7 +271,7 @@ impl From<Vec<u8>> for Buffer {
     fn from(bytes: Vec<u8>) -> Self {
         Self {
             range: 0..bytes.len(),
-            storage: Arc::new(Storage { shared: OnceLock::new(), heap: bytes.into() }),
+            storage: Arc::new(Storage::Movable { moved: OnceLock::new(), heap: bytes.into() }),
         }
     }
 }
