@@ -17,7 +17,7 @@ pub fn context() -> shmpipe::Context {
         .inbox_capacity(CAPACITY)
         .max_peer_capacity(2 * CAPACITY)
         .max_message_size(MAX_MESSAGE as u64)
-        .check_interval(std::time::Duration::MAX)
+        .check_interval(std::time::Duration::from_millis(10))
         .build()
         .unwrap()
 }

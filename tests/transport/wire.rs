@@ -14,7 +14,7 @@ const LINE: u64 = std::mem::align_of::<crossbeam_utils::CachePadded<u8>>() as u6
 const PRODUCER_CURSOR: u64 = LINE;
 const PRODUCER_HOLDER: u64 = 2 * LINE + 8;
 pub const CONSUMER_WAITER: u64 = 4 * LINE;
-const CONSUMER_KNOCKS: u64 = 4 * LINE + 4;
+pub const CONSUMER_KNOCKS: u64 = 4 * LINE + 4;
 
 /// A server, and the header and data of its inbox and of its outbox.
 pub fn accepted_by_hand() -> (Connection, Raw, [File; 2], [File; 2]) {

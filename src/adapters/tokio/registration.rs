@@ -110,7 +110,10 @@ impl Handler for Sleepers {
         let Some(link) = self.link.upgrade() else { return false };
         match cause {
             Cause::Socket => link.check(),
-            Cause::Sweep => crate::buffer::tidy(),
+            Cause::Sweep => {
+                link.repeat_verdicts();
+                crate::buffer::tidy();
+            }
             Cause::Trigger => {}
         }
         let mut state = lock(&self.state);

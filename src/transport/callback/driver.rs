@@ -180,6 +180,7 @@ impl Handler for Driver {
         match cause {
             Cause::Socket => self.link.check(),
             Cause::Sweep => {
+                self.link.repeat_verdicts();
                 crate::buffer::tidy();
                 let mut inbound = lock(&self.inbound);
                 if !mem::take(&mut inbound.used_since_sweep) && inbound.buffer.capacity() > KEPT_BUFFER {

@@ -3,7 +3,7 @@
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Link, ROLES, State};
+use super::{Link, ROLES, State, Verdict};
 use crate::error::{Error, Result};
 use crate::ring::header::{CLOSED, FREE, Role};
 use crate::sys::clock::coarse_millis;
@@ -24,6 +24,15 @@ impl Link {
         let due = self.next_check.load(Relaxed);
         if due != NEVER && coarse_millis() >= due {
             self.check();
+            self.repeat_verdicts();
+        }
+    }
+
+    /// Knocks again on each half that cannot go on, since the peer can erase a knock before it is heard.
+    #[cold]
+    pub(crate) fn repeat_verdicts(&self) {
+        for role in ROLES.into_iter().filter(|&role| !matches!(self.verdict(role), Verdict::Open)) {
+            self.ring(role).inspect(|ring| ring.side(role).knock_on_thread());
         }
     }
 
