@@ -117,9 +117,7 @@ impl Ends {
     /// Follows each use of the receiver, which leaves its descriptor readable even if nothing waits.
     #[inline]
     pub fn rearm(&self, loan: &mut Loan<'_, Receiver>) {
-        if self.exposed.load(Relaxed)
-            && let Ok((receiver, _)) = loan.watched()
-        {
+        if let Some(Ok((receiver, _))) = self.exposed.load(Relaxed).then(|| loan.watched()) {
             let _ = receiver.try_peek();
         }
     }
