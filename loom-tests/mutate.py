@@ -90,7 +90,7 @@ class Model:
 def plant(path: Path, mutants: list[Mutant]) -> None:
     """Puts a switch at each ordering in the file, and adds its mutants to the list."""
     source = path.read_text()
-    code = re.sub(r"//.*|^ *(?:pub\S* )?use [^;]*;", lambda m: " " * len(m[0]), source, flags=re.M)
+    code = re.sub(r"//.*|^ *(?:pub\S* )?use [^;]*;", lambda m: " " * len(m[0]), source, flags=re.MULTILINE)
     seen: Counter[tuple[str, str]] = Counter()
     pieces, end = [], 0
     for site in ORDERING.finditer(code):
@@ -116,7 +116,7 @@ def build(copy: Path) -> tuple[Path, list[Mutant]]:
     for folder in ["src", "loom-tests"]:
         shutil.copytree(ROOT / folder, copy / folder, dirs_exist_ok=True)
     shutil.copy(ROOT / "Cargo.lock", copy)
-    tables = re.split(r"^(?=\[)", (ROOT / "Cargo.toml").read_text(), flags=re.M)
+    tables = re.split(r"^(?=\[)", (ROOT / "Cargo.toml").read_text(), flags=re.MULTILINE)
     shared = [table for table in tables if table.startswith(("[workspace.", "[profile."))]
     (copy / "Cargo.toml").write_text(
         '[workspace]\nresolver = "3"\nmembers = ["loom-tests"]\n' + "".join(shared)
@@ -155,7 +155,7 @@ def survey(binary: Path) -> list[Model]:
     """Checks that every model passes as shipped, and returns them with the quickest first."""
     listing = subprocess.run([binary, "--list"], capture_output=True, text=True, check=True).stdout
     models = []
-    for name in re.findall(r"^(\S+): test$", listing, flags=re.M):
+    for name in re.findall(r"^(\S+): test$", listing, flags=re.MULTILINE):
         start = time.monotonic()
         outcome = run(binary, name, None)
         if outcome.returncode != 0:
@@ -178,7 +178,7 @@ def catcher(binary: Path, models: list[Model], mutant: Mutant) -> str | None:
 def explained_survivors() -> set[tuple[str, str]]:
     """The places and changes for which the docs give a reason."""
     section = (ROOT / REASONS).read_text().partition("# Survivors\n")[2].partition("\n#")[0]
-    return set(re.findall(r"^\| `(\S+)` \| (.+?) \| \S.* \|$", section, flags=re.M))
+    return set(re.findall(r"^\| `(\S+)` \| (.+?) \| \S.* \|$", section, flags=re.MULTILINE))
 
 
 def main() -> None:
