@@ -1,4 +1,5 @@
 //! The transport, between real processes.
+#![allow(clippy::incompatible_msrv, reason = "the tests need a newer Rust than the crate")]
 
 #[macro_use]
 mod face;
