@@ -50,7 +50,10 @@ pub enum Error {
     /// No listener or array has this name.
     #[error("{0}")]
     NotFound(String),
-    /// The name or role is taken.
+    /// An array or dict has this name already.
+    #[error("{0}")]
+    AlreadyExists(String),
+    /// The address or role is taken.
     #[error("{0}")]
     InUse(String),
     /// One side turned the other down in the handshake.
@@ -60,8 +63,14 @@ pub enum Error {
     #[error("protocol violation: {0}")]
     Protocol(String),
     /// Descriptors, mappings, memory or room in a file system ran out.
-    #[error("{0}")]
-    Exhausted(String),
+    #[error("{message}")]
+    #[non_exhaustive]
+    Exhausted {
+        /// What ran out, and the remedy.
+        message: String,
+        /// The system's error number, if it was the system that refused.
+        errno: Option<i32>,
+    },
     /// Any other failure of a system call.
     #[error("cannot {action}: {cause}")]
     #[non_exhaustive]
@@ -88,7 +97,16 @@ impl Error {
             Some(libc::ENOMEM) => "memory or the mapping limit (vm.max_map_count) is used up",
             _ => return Self::Os { action, cause: Arc::new(cause) },
         };
-        Self::Exhausted(format!("cannot {action}: {limit}"))
+        Self::Exhausted { message: format!("cannot {action}: {limit}"), errno: cause.raw_os_error() }
+    }
+
+    pub(crate) fn exhausted(message: String) -> Self {
+        Self::Exhausted { message, errno: None }
+    }
+
+    /// A file system is full.
+    pub(crate) fn no_space(message: String) -> Self {
+        Self::Exhausted { message, errno: Some(libc::ENOSPC) }
     }
 
     pub(crate) fn too_large(what: &'static str, size: u64, limit: u64) -> Self {
@@ -108,9 +126,10 @@ impl Error {
             Self::TooLarge { .. } | Self::InvalidInput(_) => Kind::InvalidInput,
             Self::InvalidData(_) | Self::Protocol(_) => Kind::InvalidData,
             Self::NotFound(_) => Kind::NotFound,
+            Self::AlreadyExists(_) => Kind::AlreadyExists,
             Self::InUse(_) => Kind::AddrInUse,
             Self::Refused(_) => Kind::ConnectionRefused,
-            Self::Exhausted(_) => Kind::QuotaExceeded,
+            Self::Exhausted { .. } => Kind::QuotaExceeded,
             Self::Os { cause, .. } => cause.kind(),
         }
     }

@@ -42,6 +42,10 @@ class Condition:
     def __repr__(self) -> str:
         return f"<{type(self).__name__}({self._lock!r})>"
 
+    def locked(self) -> bool:
+        """Whether anyone holds the lock."""
+        return self._lock.locked()
+
     def acquire(self, block: bool = True, timeout: float | None = None) -> bool:
         """Takes the lock, and says whether it did."""
         taken = self._lock.acquire(block, timeout)

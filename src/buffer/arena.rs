@@ -95,7 +95,7 @@ impl Arena {
             // In this user's private directory only this user can truncate it.
             match name_of(id).open() {
                 Ok(fd) if is_same_file(fd.as_fd(), facts) => return Self::map(id, shape, facts, fd, true),
-                Err(error @ Error::Exhausted(_)) => return Err(error),
+                Err(error @ Error::Exhausted { .. }) => return Err(error),
                 _ if strategy() == Strategy::NamedFiles => {}
                 _ => {
                     return Err(refuse(
@@ -163,7 +163,7 @@ impl Arena {
                 return Ok((counts.occupy(index), description));
             }
         }
-        Err(Error::Exhausted(format!(
+        Err(Error::exhausted(format!(
             "an arena is shared by {SLOTS} processes, connections and undelivered messages, which is the limit"
         )))
     }

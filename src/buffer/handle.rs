@@ -168,7 +168,7 @@ impl Buffer {
         let (mut heap, start) = (lock(heap), self.range.start);
         heap.truncate(self.range.end);
         heap.try_reserve(len.saturating_sub(self.range.len()))
-            .map_err(|_| Error::Exhausted(format!("cannot allocate {len} bytes on the heap")))?;
+            .map_err(|_| Error::exhausted(format!("cannot allocate {len} bytes on the heap")))?;
         heap.resize(start + len, 0);
         self.range.end = start + len;
         Ok(())

@@ -107,7 +107,7 @@ impl Registry {
         }
         self.leave_where(Member::is_done);
         if self.members.values().filter(|member| is_spare(member)).count() >= MAX_TIES {
-            return Err(Error::Exhausted(format!(
+            return Err(Error::exhausted(format!(
                 "the peer has buffers in flight from over {MAX_TIES} arenas"
             )));
         }

@@ -73,7 +73,7 @@ impl Place {
         let attempt = || reserve(file, range.clone(), place, &format!("{remedy} or {otherwise}"));
         match attempt() {
             // The daemon may not have come round to it yet.
-            Err(Error::Exhausted(_)) if self.sweep().is_ok() => attempt(),
+            Err(Error::Exhausted { .. }) if self.sweep().is_ok() => attempt(),
             result => result,
         }
     }

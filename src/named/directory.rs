@@ -152,7 +152,7 @@ impl Name {
                 };
                 Error::NotFound(format!("no {noun} named {name:?} in {directory:?}; {why}"))
             }
-            Errno::EEXIST => Error::InUse(format!(
+            Errno::EEXIST => Error::AlreadyExists(format!(
                 "the {noun} {name:?} already exists in {directory:?}; attach it, remove it, or ask to replace it"
             )),
             Errno::ELOOP => {

@@ -56,7 +56,7 @@ impl Options {
         Self { temporary, ..self }
     }
 
-    /// Whether creating takes over a name that is in use, in one step. Otherwise that is [`Error::InUse`].
+    /// Whether creating takes over a name that is in use, in one step. Otherwise that is [`Error::AlreadyExists`].
     pub fn replace(self, replace: bool) -> Self {
         Self { replace, ..self }
     }

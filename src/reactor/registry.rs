@@ -54,7 +54,7 @@ impl<T> Registry<T> {
             self.places.push((Token(self.places.len() as u32), None));
         }
         let full =
-            || Error::Exhausted(format!("a reactor holds at most {MAX_ENTRIES} functions and connections"));
+            || Error::exhausted(format!("a reactor holds at most {MAX_ENTRIES} functions and connections"));
         let place = &mut self.places[self.free.pop_front().ok_or_else(full)?];
         *place = (place.0.successor(), Some(value));
         Ok(place.0)

@@ -194,13 +194,16 @@ impl AsFd for Place {
 /// assert!(event.is_set());
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-pub trait Handover: AsFd + Sized {
+pub trait Handover: AsFd + Sized + Sealed {
     /// Tells the object from the others behind its descriptor.
     fn key(&self) -> u32;
 
     /// Opens the object that `fd` and `key` were taken from, and fails if it is of another type.
     fn from_fd(fd: OwnedFd, key: u32) -> Result<Self>;
 }
+
+/// Keeps other crates from implementing [`Handover`].
+pub trait Sealed {}
 
 /// Implements [`Handover`] and `Debug` for a type with a `place`, which `$open` builds from one.
 macro_rules! on_a_board {
@@ -210,6 +213,8 @@ macro_rules! on_a_board {
                 std::os::fd::AsFd::as_fd(&self.place)
             }
         }
+
+        impl $crate::sync::board::Sealed for $name {}
 
         impl $crate::sync::Handover for $name {
             fn key(&self) -> u32 {

@@ -32,6 +32,17 @@ pub struct Condition {
 
 on_a_board!(Condition, |place| Condition { place }, key);
 
+/// How [`Condition::wait_timeout`] ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WaitTimeoutResult(bool);
+
+impl WaitTimeoutResult {
+    /// True if the time ran out with no notification.
+    pub fn timed_out(self) -> bool {
+        self.0
+    }
+}
+
 impl Condition {
     /// Makes a condition that nobody waits for.
     pub fn new() -> Result<Self> {
@@ -43,14 +54,18 @@ impl Condition {
         self.wait_timeout(guard, Duration::MAX).map(|(guard, _)| guard)
     }
 
-    /// As [`Condition::wait`], and also says whether a notification came in time. Taking the lock again
-    /// has no time limit.
-    pub fn wait_timeout<'a>(&self, guard: LockGuard<'a>, timeout: Duration) -> Result<(LockGuard<'a>, bool)> {
+    /// As [`Condition::wait`], and also says whether the time ran out. Taking the lock again has no time
+    /// limit.
+    pub fn wait_timeout<'a>(
+        &self,
+        guard: LockGuard<'a>,
+        timeout: Duration,
+    ) -> Result<(LockGuard<'a>, WaitTimeoutResult)> {
         let (waiter, lock) = (self.enlist()?, guard.lock);
         drop(guard);
         let _ = waiter.wait_timeout(timeout);
-        let notified = waiter.finish();
-        Ok((lock.lock()?, notified))
+        let outcome = WaitTimeoutResult(!waiter.finish());
+        Ok((lock.lock()?, outcome))
     }
 
     /// Joins the waiters without waiting yet, for use with any lock, or to wait in several steps. Call it
@@ -58,7 +73,7 @@ impl Condition {
     #[doc(hidden)]
     pub fn enlist(&self) -> Result<Waiter<'_>> {
         let seat = self.place.waitlist().enlist(&self.place.me()?, self.key()).ok_or_else(|| {
-            Error::Exhausted(format!("{SEATS} threads already wait for conditions that one process made"))
+            Error::exhausted(format!("{SEATS} threads already wait for conditions that one process made"))
         })?;
         Ok(Waiter { condition: self, seat, process: Process::current() })
     }

@@ -19,7 +19,7 @@ mod semaphore;
 mod watch;
 
 pub use self::board::Handover;
-pub use self::condition::Condition;
+pub use self::condition::{Condition, WaitTimeoutResult};
 pub use self::counter::Counter;
 pub use self::event::Event;
 pub use self::lock::{Lock, LockGuard};

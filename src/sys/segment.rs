@@ -50,7 +50,7 @@ impl Segment {
         let size = libc::off_t::try_from(len)
             .map_err(|_| Error::too_large("the segment", len as u64, libc::off_t::MAX as u64))?;
         if len as u64 > super::files::largest_file() {
-            return Err(Error::Exhausted(format!(
+            return Err(Error::exhausted(format!(
                 "cannot make {} of shared memory: it is over the file size limit (RLIMIT_FSIZE); raise that with ulimit -f",
                 human_size(len as u64)
             )));
@@ -146,7 +146,7 @@ fn tmpfile(size: libc::off_t) -> Result<OwnedFd> {
     match retry(|| fallocate(&fd, FallocateFlags::empty(), 0, size)) {
         Err(Errno::ENOSPC) => {
             let free = fstatvfs(&fd).map_or(0, |fs| fs.blocks_available() * fs.fragment_size());
-            Err(Error::Exhausted(format!(
+            Err(Error::no_space(format!(
                 "cannot allocate {} in /dev/shm ({} free); enlarge it (docker run --shm-size) or use the default memfd backing",
                 human_size(size as u64),
                 human_size(free),

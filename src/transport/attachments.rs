@@ -57,9 +57,9 @@ fn send_descriptors(link: &Link, end: &mut End, fds: &[std::os::fd::BorrowedFd<'
         return Err(Error::WouldBlock);
     }
     match (Record::Descriptors { position: end.cursor() }).send(link.as_fd(), fds) {
-        Err(Error::Exhausted(_) | Error::WouldBlock) if peer_is_behind => Err(Error::WouldBlock),
+        Err(Error::Exhausted { .. } | Error::WouldBlock) if peer_is_behind => Err(Error::WouldBlock),
         Err(Error::WouldBlock) => {
-            Err(Error::Exhausted("the peer has left its socket full of records".into()))
+            Err(Error::exhausted("the peer has left its socket full of records".into()))
         }
         result => result,
     }

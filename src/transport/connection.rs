@@ -104,6 +104,7 @@ impl Connection {
     }
 
     /// As [`to_fds`](Self::to_fds), without copies: for a new program that inherits them by number.
+    #[doc(hidden)]
     pub fn as_fds(&self) -> Result<Vec<BorrowedFd<'_>>> {
         pair::fds(self.link())
     }

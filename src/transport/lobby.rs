@@ -116,7 +116,7 @@ impl Lobby {
                 }
             }
             Err(Error::Closed) => {}
-            Err(why @ Error::Exhausted(_)) => {
+            Err(why @ Error::Exhausted { .. }) => {
                 Record::refuse(socket.as_fd(), &why);
                 return Err(why);
             }

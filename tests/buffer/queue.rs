@@ -106,7 +106,7 @@ fn a_queue_full_of_descriptors_says_so_and_recovers() {
             put_filled(&queue, 1);
             let count = (0..).take_while(|_| try_put(&queue, 0, frozen.clone()).is_ok()).count();
             assert!(count > 140, "only {count} fit");
-            assert!(matches!(try_put(&queue, 0, frozen.clone()), Err(Error::Exhausted(_))));
+            assert!(matches!(try_put(&queue, 0, frozen.clone()), Err(Error::Exhausted { .. })));
             get_filled(&queue);
             (0..count)
                 .for_each(|_| assert_eq!(&FrozenBuffer::try_from(get(&queue).1).unwrap()[..], b"frozen"));

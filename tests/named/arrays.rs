@@ -44,7 +44,7 @@ fn a_name_outlives_its_creator_in_the_directory_chosen_for_all() {
 fn a_name_in_use_is_replaced_only_on_request() {
     let scratch = Scratch::in_memory();
     let old = scratch.options().create_from("a", &[1], &[1u8]).unwrap();
-    assert!(matches!(scratch.options().create::<u8>("a", &[1]), Err(Error::InUse(_))));
+    assert!(matches!(scratch.options().create::<u8>("a", &[1]), Err(Error::AlreadyExists(_))));
     let new = scratch.options().replace(true).create_from("a", &[2], &[2.0f32, 3.0]).unwrap();
     assert_eq!(scratch.options().attach_raw("a").unwrap().file_id(), new.file_id());
     assert_ne!(old.file_id(), new.file_id());
@@ -80,7 +80,7 @@ fn shapes_past_the_limits_are_refused_at_once() {
     let scratch = Scratch::in_memory();
     assert_refused(scratch.options().create::<u8>("a", &[1; 65]), "limit of 64");
     assert_refused(scratch.options().create::<u64>("a", &[usize::MAX / 4, 0, 4]), "too large");
-    assert!(matches!(scratch.options().create::<u8>("a", &[1 << 55]), Err(Error::Exhausted(_))));
+    assert!(matches!(scratch.options().create::<u8>("a", &[1 << 55]), Err(Error::Exhausted { .. })));
     assert_eq!((scratch.names().len(), scratch.unfinished()), (0, 0));
 }
 

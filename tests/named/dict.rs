@@ -111,7 +111,7 @@ fn any_kind_replaces_any_other_but_not_through_get_or_insert() {
 fn a_handle_says_when_its_dict_is_gone() {
     let scratch = Scratch::in_memory();
     let dict = scratch.options().create_dict("d").unwrap();
-    assert!(matches!(scratch.options().create_dict("d"), Err(Error::InUse(_))));
+    assert!(matches!(scratch.options().create_dict("d"), Err(Error::AlreadyExists(_))));
     let inner = dict.add_subdict("inner").unwrap();
     let array = inner.add_array::<u8>(0, &[1]).unwrap();
     inner.delete().unwrap();

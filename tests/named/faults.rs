@@ -47,7 +47,7 @@ fn of_processes_that_race_to_create_a_name_one_wins() {
         for name in 0..50 {
             match options_in(path).create_from(&name.to_string(), &[1], &[me]) {
                 Ok(_) => fs::write(format!("{path}/won-{name}-{me}"), "").unwrap(),
-                Err(error) => assert!(matches!(error, Error::InUse(_)), "{error}"),
+                Err(error) => assert!(matches!(error, Error::AlreadyExists(_)), "{error}"),
             }
         }
     });
@@ -108,7 +108,7 @@ fn a_full_dev_shm_gives_the_size_needed_the_size_free_and_the_remedy() {
 
         let dict = memory.create_dict("dict").unwrap();
         dict.insert("key", b"old").unwrap();
-        assert!(matches!(dict.insert("key", &vec![1; 4 << 20]), Err(Error::Exhausted(_))));
+        assert!(matches!(dict.insert("key", &vec![1; 4 << 20]), Err(Error::Exhausted { .. })));
         assert_eq!(crate::scratch::bytes_at(&dict, "key"), b"old");
 
         // The space was reserved, so with none left every page can still be touched.

@@ -32,7 +32,7 @@ fn a_new_program_uses_a_queue_and_a_lock_that_it_got_as_descriptors() {
     });
     isolated(|| {
         let (_first, lock, queue) = (Event::new().unwrap(), Lock::new().unwrap(), Queue::bounded(1).unwrap());
-        let fds = [lock.as_fd()].into_iter().chain(queue.fds());
+        let fds = [lock.as_fd()].into_iter().chain(queue.as_fds());
         let inheritable: Vec<_> = fds.map(|fd| nix::unistd::dup(fd).unwrap()).collect();
         let numbers =
             inheritable.iter().fold(lock.key().to_string(), |text, fd| format!("{text} {}", fd.as_raw_fd()));
@@ -72,12 +72,12 @@ fn the_wrong_descriptor_key_or_version_is_refused() {
         let (event, queue) = (Event::new().unwrap(), Queue::new().unwrap());
         let board = || copy(event.as_fd());
         let queue_with = |first: OwnedFd| {
-            let rest = queue.fds().into_iter().skip(1).map(copy);
+            let rest = queue.as_fds().into_iter().skip(1).map(copy);
             Queue::from_fds([first].into_iter().chain(rest).collect())
         };
         assert!(matches!(Lock::from_fd(board(), event.key()), Err(Error::InvalidData(_))));
         assert!(matches!(Event::from_fd(board(), u32::MAX), Err(Error::InvalidData(_))));
-        assert!(matches!(Event::from_fd(copy(queue.fds()[0]), 0), Err(Error::InvalidData(_))));
+        assert!(matches!(Event::from_fd(copy(queue.as_fds()[0]), 0), Err(Error::InvalidData(_))));
         assert!(Event::from_fd(std::io::pipe().unwrap().0.into(), 0).is_err());
         assert!(matches!(queue_with(board()), Err(Error::InvalidData(_))));
         assert!(matches!(Queue::from_fds(vec![board()]), Err(Error::InvalidInput(_))));

@@ -41,7 +41,9 @@ fn churn(queue: &Queue, steps: u64) {
             let item = pattern(step, random.usize(..1 << bits));
             match queue.put(&item) {
                 Ok(()) => model.push_back(item),
-                Err(error) => assert!(matches!(error, Error::Exhausted(_)) && !model.is_empty(), "{error}"),
+                Err(error) => {
+                    assert!(matches!(error, Error::Exhausted { .. }) && !model.is_empty(), "{error}")
+                }
             }
         } else {
             assert!(queue.try_get().ok() == model.pop_front(), "step {step}");

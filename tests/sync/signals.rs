@@ -89,8 +89,8 @@ fn two_processes_take_turns_on_a_condition() {
             }
         };
         [0, 1].map(|side| fork(|| play(side))).into_iter().for_each(Child::join);
-        let (_guard, notified) = changed.wait_timeout(lock.lock().unwrap(), MOMENT).unwrap();
-        assert!(!notified);
+        let (_guard, outcome) = changed.wait_timeout(lock.lock().unwrap(), MOMENT).unwrap();
+        assert!(outcome.timed_out());
     });
 }
 
@@ -132,7 +132,7 @@ fn the_seats_of_dead_waiters_are_used_again() {
         let condition = Condition::new().unwrap();
         fork(|| {
             let waiters: Vec<_> = std::iter::from_fn(|| condition.enlist().ok()).collect();
-            assert!(matches!(condition.enlist(), Err(Error::Exhausted(_))));
+            assert!(matches!(condition.enlist(), Err(Error::Exhausted { .. })));
             std::mem::forget(waiters);
         })
         .join();

@@ -31,7 +31,7 @@ fn closed() -> PyErr {
 fn send_failure(error: Error) -> PyErr {
     match error {
         Error::Interrupted => closed(),
-        Error::InUse(message) => PyOSError::new_err((libc::EBUSY, message)),
+
         error => exception(error),
     }
 }

@@ -210,7 +210,7 @@ impl DictHandle {
         form: Form,
     ) -> PyResult<Py<NamedMemory>> {
         let layout = form.layout()?;
-        NamedMemory::wrap(py, detached(py, || self.0.add_raw_array(key, layout))?)
+        NamedMemory::wrap(py, detached(py, || self.0.add_raw_array(key, &layout))?)
     }
 
     fn remove(&self, py: Python<'_>, #[pyo3(from_py_with = to_key)] key: Key) -> PyResult<bool> {

@@ -171,7 +171,7 @@ impl Queue {
     }
 
     fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<Reduction<'py>> {
-        let lent = this.get().inner.fds().into_iter().map(|fd| descriptor::lend(fd, this));
+        let lent = this.get().inner.as_fds().into_iter().map(|fd| descriptor::lend(fd, this));
         Ok((this.get_type().getattr(intern!(this.py(), "_open"))?, (lent.collect::<PyResult<_>>()?,)))
     }
 

@@ -83,7 +83,7 @@ impl Receiver {
         }
         let result = ready!(self.poll_recv_into(cx, buffer));
         // Only a lack of memory or descriptors can pass.
-        self.finished = !matches!(result, Ok(()) | Err(Error::Exhausted(_)));
+        self.finished = !matches!(result, Ok(()) | Err(Error::Exhausted { .. }));
         Poll::Ready(Some(result).filter(|result| !matches!(result, Err(Error::Closed))))
     }
 }

@@ -58,7 +58,7 @@ impl Stream {
     }
 
     /// Borrows both halves, to read and write at once in one task.
-    pub fn split(&mut self) -> (&mut OwnedReadHalf, &mut OwnedWriteHalf) {
+    pub fn split(&mut self) -> (impl AsyncBufRead + Unpin + Send, impl AsyncWrite + Unpin + Send) {
         (&mut self.reader, &mut self.writer)
     }
 

@@ -41,13 +41,13 @@ impl SharedDict {
 
     /// Makes an array of zeros in place, in C order, over any value that is under `key`.
     pub fn add_array<T: Element>(&self, key: impl Into<Key>, shape: &[usize]) -> Result<Array<T>> {
-        self.add_raw_array(key, Layout::new(T::dtype(), shape, Order::C)?)?.typed()
+        self.add_raw_array(key, &Layout::new(T::dtype(), shape, Order::C)?)?.typed()
     }
 
     /// As [`SharedDict::add_array`], with any element type and order.
-    pub fn add_raw_array(&self, key: impl Into<Key>, layout: Layout) -> Result<RawArray> {
+    pub fn add_raw_array(&self, key: impl Into<Key>, layout: &Layout) -> Result<RawArray> {
         let (key, workspace) = (key.into(), self.workspace()?);
-        let draft = self.draft(&workspace, &key, &NewValue::Array(layout, None))?;
+        let draft = self.draft(&workspace, &key, &NewValue::Array(layout.clone(), None))?;
         // Attached first, as another process may replace it the moment that it has its name.
         let Stored::Array(array) = self.read_draft(&draft, &key)? else { return Err(self.lost_draft()) };
         self.publish(&draft, &key).map(|()| array)

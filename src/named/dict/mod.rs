@@ -84,6 +84,7 @@ impl SharedDict {
     }
 
     /// The keys that lead from the outermost dict to this one.
+    #[doc(hidden)]
     pub fn key_path(&self) -> &[Key] {
         &self.keys
     }

@@ -68,7 +68,7 @@ impl Writer for Outgoing<'_> {
         let header =
             Header { len: self.bytes.len() as u64, tag: self.tag, parcel_len, check: Header::check(serial) };
         let end = self.stream.end_of(position, header.item_len()).ok_or_else(|| {
-            Error::Exhausted(format!(
+            Error::exhausted(format!(
                 "no room for {} more in a queue that can store {}; its file is limited by RLIMIT_FSIZE, or by memfd_create being forbidden",
                 human_size(header.item_len()),
                 human_size(self.stream.capacity()),
@@ -114,7 +114,7 @@ impl Reader for Incoming<'_> {
         }
         for (into, len) in [(&mut self.parcel, header.parcel_len as usize), (bytes, header.len as usize)] {
             into.try_reserve_exact(len).map_err(|_| {
-                Error::Exhausted(format!("no memory for an item of {}", human_size(len as u64)))
+                Error::exhausted(format!("no memory for an item of {}", human_size(len as u64)))
             })?;
             stream.read(&mut position, len, into)?;
         }

@@ -119,12 +119,12 @@ impl Queue {
     /// # Ok::<(), shmpipe::Error>(())
     /// ```
     pub fn to_fds(&self) -> Result<Vec<OwnedFd>> {
-        self.fds().iter().map(|fd| fd.try_clone_to_owned().during("copy a descriptor")).collect()
+        self.as_fds().iter().map(|fd| fd.try_clone_to_owned().during("copy a descriptor")).collect()
     }
 
     /// As [`Queue::to_fds`], without copying them.
     #[doc(hidden)]
-    pub fn fds(&self) -> Vec<BorrowedFd<'_>> {
+    pub fn as_fds(&self) -> Vec<BorrowedFd<'_>> {
         [self.0.roll.as_fd()].into_iter().chain(self.0.depot.fds()).collect()
     }
 

@@ -27,7 +27,7 @@ pub(super) fn file_size() -> Result<usize> {
     let wanted: u64 = if Backing::Memfd.effective() == Backing::Memfd { 1 << 44 } else { 8 << 20 };
     match wanted.min(largest_file()).min(isize::MAX as u64) {
         size @ SMALLEST_FILE.. => Ok(size as usize),
-        _ => Err(Error::Exhausted(format!(
+        _ => Err(Error::exhausted(format!(
             "a queue needs a file size limit (RLIMIT_FSIZE) of at least {}; raise it with ulimit -f",
             human_size(SMALLEST_FILE)
         ))),

@@ -78,7 +78,7 @@ impl LockedShelf<'_> {
         let [input, _] = self.0.fds();
         let capacity = getsockopt(&input, sockopt::SndBuf).during("inspect a socket")?;
         if queued(input, libc::TIOCOUTQ as _) + HEADROOM > capacity {
-            return Err(Error::Exhausted(format!(
+            return Err(Error::exhausted(format!(
                 "the queue holds {} arenas and descriptors, all that net.core.wmem_max allows; take items out first",
                 self.0.len()
             )));

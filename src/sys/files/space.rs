@@ -45,7 +45,7 @@ pub(crate) fn reserve(file: BorrowedFd<'_>, range: Range<u64>, place: &Path, rem
     let full = || {
         let free = free.map_or_else(|| "too little".to_owned(), human_size);
         let (len, place) = (human_size(len), place.display());
-        Error::Exhausted(format!("cannot allocate {len} in {place} ({free} free); {remedy}"))
+        Error::no_space(format!("cannot allocate {len} in {place} ({free} free); {remedy}"))
     };
     // Asking first spares others a file system filled to the brim by a request that cannot fit.
     let stat = fstat(file).during("inspect a file")?;

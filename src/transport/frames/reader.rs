@@ -127,7 +127,7 @@ impl<S: AttachmentSink> Reader<S> {
             // Grows with what has arrived, never with what the peer only claims.
             let ahead = self.state.owed.min(self.assembled.len().max(4 << 20) as u64) as usize;
             self.assembled.try_reserve_exact(len + ahead).map_err(|_| {
-                Error::Exhausted(format!("no memory for a message of over {} bytes", self.assembled.len()))
+                Error::exhausted(format!("no memory for a message of over {} bytes", self.assembled.len()))
             })?;
         }
         self.end.data().append_to(self.end.cursor(), len, &mut self.assembled);

@@ -59,7 +59,7 @@ fn a_listener_at_the_descriptor_limit_says_so_and_recovers(setup: Setup) {
             while start.elapsed() < Duration::from_millis(150) {
                 assert!(matches!(
                     assert_mentions(door.try_accept(), &["RLIMIT_NOFILE"]),
-                    Error::Exhausted(_)
+                    Error::Exhausted { .. }
                 ));
             }
         });
