@@ -209,9 +209,10 @@ fn a_forked_child_that_drops_the_runtime_and_all_in_it_leaves_the_parent_hearing
         let mut server = runtime.block_on(listener.accept_connection()).unwrap();
         // SAFETY: the child only drops things, and the one other thread that runs holds no lock.
         let ForkResult::Parent { child } = unsafe { fork() }.unwrap() else {
-            drop((listener, server, runtime));
+            let refused = matches!(listener.into_blocking(), Err(shmpipe::Error::Forked));
+            drop((server, runtime));
             // SAFETY: leaves without the test runner's exit handlers.
-            unsafe { libc::_exit(0) }
+            unsafe { libc::_exit((!refused).into()) }
         };
         assert_eq!(waitpid(child, None), Ok(WaitStatus::Exited(child, 0)));
         let later = async {

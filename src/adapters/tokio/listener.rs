@@ -38,8 +38,8 @@ impl Listener {
         Watched::new(listener).map(Self)
     }
 
-    /// Takes the listener out of its runtime.
-    pub fn into_blocking(self) -> crate::Listener {
+    /// Takes the listener out of its runtime. In a forked child it fails, and leaves the parent's in place.
+    pub fn into_blocking(self) -> Result<crate::Listener> {
         self.0.into_inner()
     }
 

@@ -56,8 +56,9 @@ impl<T: AsFd> Watched<T> {
         &mut self.fd.as_mut().expect(TAKEN).get_mut().0
     }
 
-    pub(super) fn into_inner(mut self) -> T {
-        self.fd.take().expect(TAKEN).into_inner().0
+    pub(super) fn into_inner(mut self) -> Result<T> {
+        self.process.check()?;
+        Ok(self.fd.take().expect(TAKEN).into_inner().0)
     }
 }
 
