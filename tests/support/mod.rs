@@ -17,7 +17,7 @@ pub const PATIENCE: Duration = Duration::from_secs(120);
 const ROLE: &str = "SHMPIPE_TEST_ROLE";
 const ARGUMENT: &str = "SHMPIPE_TEST_ARGUMENT";
 /// Tells a role that ran to its end from a process that matched no test.
-const ROLE_DONE: i32 = 42;
+pub const ROLE_DONE: i32 = 42;
 
 /// A part of the current test that runs in a process of its own.
 pub struct Role {
