@@ -72,6 +72,6 @@ pub use sys::socket::Credentials;
 #[cfg(feature = "serde")]
 pub use transport::typed;
 pub use transport::{
-    Address, Connection, Context, ContextBuilder, Listener, Message, Receiver, Sender, ToAddress, Wake,
-    callback,
+    Address, Connection, Context, ContextBuilder, Listener, Message, Receiver, Sender, ShutdownHandle,
+    ToAddress, Wake, callback,
 };

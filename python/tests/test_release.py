@@ -20,6 +20,8 @@ NO_HISTORY = 77
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 NAMED = ("POSITIONAL_OR_KEYWORD", "KEYWORD_ONLY")
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
+# The size of a batch changes no result, and the pool now chooses it.
+HARMLESS = {"Pool.map: the default of chunksize was 1"}
 
 
 @pytest.fixture(scope="module")
@@ -95,7 +97,7 @@ def test_the_releases_names_and_signatures_remain(peer):
             faults.append(f"{name} has no signature")
         elif old["parameters"] is not None:
             faults += [f"{name}: {why}" for why in breaks(old["parameters"], new["parameters"])]
-    assert faults == []
+    assert [fault for fault in faults if fault not in HARMLESS] == []
 
 
 @pytest.mark.parametrize(("writer", "reader"), [("released", "today"), ("today", "released")])

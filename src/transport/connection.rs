@@ -154,6 +154,7 @@ impl Connection {
         fn send_timeout(message: &[u8], timeout: Duration) -> Result<()>;
         fn try_send(message: &[u8]) -> Result<()>;
         fn send_vectored(parts: &[IoSlice<'_>]) -> Result<()>;
+        fn send_vectored_timeout(parts: &[IoSlice<'_>], timeout: Duration) -> Result<()>;
         fn send_batch(messages: &[impl AsRef<[u8]>]) -> Result<()>;
         fn send_with(message: &[u8], attachments: &[Attachment]) -> Result<()>;
         fn send_with_timeout(message: &[u8], attachments: &[Attachment], timeout: Duration) -> Result<()>;

@@ -19,6 +19,7 @@ mod record;
 mod routes;
 mod sender;
 mod settings;
+mod shutdown;
 mod socket_file;
 pub(crate) mod stream;
 #[cfg(feature = "serde")]
@@ -32,3 +33,4 @@ pub use listener::Listener;
 pub use receiver::Receiver;
 pub use sender::Sender;
 pub use settings::{ContextBuilder, Wake};
+pub use shutdown::ShutdownHandle;

@@ -84,6 +84,11 @@ impl Sender {
         self.send_parts(parts, &[], Patience::forever())
     }
 
+    /// As [`send_vectored`](Self::send_vectored), giving up after `timeout`.
+    pub fn send_vectored_timeout(&mut self, parts: &[IoSlice<'_>], timeout: Duration) -> Result<()> {
+        self.send_parts(parts, &[], Patience::of(timeout))
+    }
+
     /// Sends many messages, for less than each would cost alone. If one is over the limit none is
     /// sent; after any other error, some of the first may have been.
     pub fn send_batch(&mut self, messages: &[impl AsRef<[u8]>]) -> Result<()> {
