@@ -2,7 +2,7 @@
 //! reuse, so "no holder sees new contents" needs no assertion of its own.
 #![allow(dead_code, reason = "the mounted source has more than the models use")]
 
-#[path = "../../src/buffer/counts.rs"]
+#[path = "../../src/buffer/arena/counts.rs"]
 mod counts;
 
 use std::sync::Arc;
@@ -71,7 +71,7 @@ impl Arena {
 
     fn receive(&self, lease: Slot, holder: Slot) {
         assert!(self.counts().acquire(holder, self.block), "a reference in flight was lost");
-        self.counts().settle(lease, 0);
+        self.counts().drop_in_flight(lease, 0);
         self.assert_contents(1);
         self.counts().release(holder, 0);
     }
@@ -83,7 +83,7 @@ fn a_block_survives_being_sent_on_in_every_order_of_slots() {
         check(3, move || {
             let arena = Arena::held_by(sender, 4);
             let others = arena.spawn(move |arena| {
-                assert!(arena.counts().lend(arena.slots[lease], 0));
+                assert!(arena.counts().add_in_flight(arena.slots[lease], 0));
                 arena.counts().release(arena.slots[sender], 0);
                 arena.receive(arena.slots[lease], arena.slots[receiver]);
             });
@@ -100,7 +100,7 @@ fn a_block_in_flight_on_a_new_lease_survives_its_senders_death() {
         let arena = Arena::held_by(1, 2);
         let sender = arena.spawn(|arena| {
             let lease = arena.counts().occupy(2);
-            assert!(arena.counts().lend(lease, 0));
+            assert!(arena.counts().add_in_flight(lease, 0));
             arena.counts().vacate(1);
         });
         assert!(!arena.reuse());
@@ -147,7 +147,7 @@ fn an_eviction_never_clears_a_block_that_is_being_sent_on() {
     check(3, || {
         let arena = Arena::held_by(2, 4);
         let others = arena.spawn(|arena| {
-            assert!(arena.counts().lend(arena.slots[1], 0));
+            assert!(arena.counts().add_in_flight(arena.slots[1], 0));
             arena.counts().release(arena.slots[2], 0);
             arena.receive(arena.slots[1], arena.slots[2]);
         });
@@ -161,10 +161,10 @@ fn a_lease_either_closes_or_takes_the_reference() {
     check(3, || {
         let arena = Arena::new(2);
         let closer = arena.spawn(|arena| arena.counts().close_if_idle(arena.slots[1]));
-        let lent = arena.counts().lend(arena.slots[1], 0);
-        assert_ne!(closer.join().unwrap(), lent);
+        let sent = arena.counts().add_in_flight(arena.slots[1], 0);
+        assert_ne!(closer.join().unwrap(), sent);
         arena.counts().release(arena.slots[0], 0);
-        assert_ne!(arena.reuse(), lent);
+        assert_ne!(arena.reuse(), sent);
     });
 }
 
@@ -173,8 +173,8 @@ fn a_late_write_to_a_dead_lease_leaves_the_slots_next_owner_alone() {
     check(3, || {
         let arena = Arena::new(2);
         let sender = arena.spawn(|arena| {
-            if arena.counts().lend(arena.slots[1], 0) {
-                arena.counts().settle(arena.slots[1], 0);
+            if arena.counts().add_in_flight(arena.slots[1], 0) {
+                arena.counts().drop_in_flight(arena.slots[1], 0);
             }
         });
         let owner = arena.counts().occupy(1);
@@ -221,7 +221,7 @@ fn a_holder_killed_at_any_step_leaks_nothing_and_clears_no_later_use() {
         let arena = Arena::held_by(1, 3);
         let holder = arena.spawn(move |arena| {
             lifetime.run(|| {
-                assert!(arena.counts().lend(arena.slots[2], 0));
+                assert!(arena.counts().add_in_flight(arena.slots[2], 0));
                 arena.counts().release(arena.slots[1], 0);
                 arena.receive(arena.slots[2], arena.slots[1]);
                 arena.counts().evict(arena.slots[1], 0, || arena.contents.write(0, &[0]));

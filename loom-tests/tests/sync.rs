@@ -14,13 +14,13 @@ use loom::thread::{self, JoinHandle};
 use shmpipe_loom_tests as sys;
 
 use crate::error::Result;
-use crate::protocol::blocks::Blocks;
-use crate::protocol::gate::Gate;
-use crate::protocol::ledger::{Ledger, Reader, Writer};
+use crate::protocol::caller::{Participant, WaitPolicy};
+use crate::protocol::chunks::Chunks;
+use crate::protocol::countdown::Countdown;
 use crate::protocol::mutex::{Mutex, Taken};
 use crate::protocol::permits::Permits;
+use crate::protocol::queue_state::{QueueState, Reader, Writer};
 use crate::protocol::waitlist::Waitlist;
-use crate::protocol::{Member, Patience};
 use crate::sys::shim::Bytes;
 use crate::sys::{check, check_twice};
 
@@ -28,7 +28,7 @@ const DEAD: u32 = 9;
 
 struct Process(u32);
 
-impl Member for Process {
+impl Participant for Process {
     fn number(&self) -> u32 {
         self.0
     }
@@ -38,24 +38,24 @@ impl Member for Process {
     }
 }
 
-/// Never spins, and gives up after this many naps.
-struct Naps(u32);
+/// Never spins, and gives up after this many sleeps.
+struct Sleeps(u32);
 
-fn for_ever() -> Naps {
-    Naps(u32::MAX)
+fn for_ever() -> Sleeps {
+    Sleeps(u32::MAX)
 }
 
-impl Patience for Naps {
+impl WaitPolicy for Sleeps {
     fn spin(&mut self, _ready: impl FnMut() -> bool) -> bool {
         false
     }
 
-    fn nap(&mut self, longest: Duration) -> Option<Duration> {
+    fn next_sleep(&mut self, longest: Duration) -> Option<Duration> {
         self.0 = self.0.checked_sub(1)?;
         Some(longest)
     }
 
-    fn for_turn(&self) -> Self {
+    fn for_brief_lock(&self) -> Self {
         for_ever()
     }
 }
@@ -85,8 +85,8 @@ fn join<R, const N: usize>(threads: [JoinHandle<R>; N]) -> [R; N] {
     threads.map(|thread| thread.join().unwrap())
 }
 
-fn count_under_lock(world: &World<Mutex>, number: u32, mut patience: Naps) -> Option<Taken> {
-    let taken = world.shared.acquire(&Process(number), &mut patience)?;
+fn count_under_lock(world: &World<Mutex>, number: u32, mut policy: Sleeps) -> Option<Taken> {
+    let taken = world.shared.acquire(&Process(number), &mut policy)?;
     world.data[0].set(world.data[0].get() + 1);
     assert!(world.shared.release());
     Some(taken)
@@ -109,10 +109,10 @@ fn a_waiter_that_gives_up_strands_no_other() {
     check_twice(1, 3, || {
         let world = world(Mutex::default());
         world.shared.acquire(&Process(3), &mut for_ever());
-        let hasty = spawn(&world, |world| count_under_lock(world, 1, Naps(1)));
+        let hasty = spawn(&world, |world| count_under_lock(world, 1, Sleeps(1)));
         let patient = spawn(&world, |world| count_under_lock(world, 2, for_ever()));
         world.shared.release();
-        count_under_lock(&world, 3, Naps(0));
+        count_under_lock(&world, 3, Sleeps(0));
         join([hasty, patient]);
     });
 }
@@ -124,7 +124,7 @@ fn exactly_one_taker_inherits_from_the_dead() {
         world.shared.acquire(&Process(DEAD), &mut for_ever());
         let takers =
             [1, 2].map(|number| spawn(&world, move |world| count_under_lock(world, number, for_ever())));
-        assert_eq!(join(takers).iter().filter(|&&taken| taken == Some(Taken::FromTheDead)).count(), 1);
+        assert_eq!(join(takers).iter().filter(|&&taken| taken == Some(Taken::HolderDied)).count(), 1);
     });
 }
 
@@ -143,10 +143,10 @@ fn two_permits_wake_two_sleepers() {
 #[test]
 fn a_zero_that_does_not_last_wakes_the_waiter_and_shows_it_all_the_work() {
     check_twice(2, 3, || {
-        let world = world(Gate::default());
+        let world = world(Countdown::default());
         world.shared.update(|_| Some(2)).unwrap();
         let since = world.shared.now();
-        let work = |world: &World<Gate>, index: usize| {
+        let work = |world: &World<Countdown>, index: usize| {
             world.data[index].set(1);
             if world.shared.update(|count| Some(count - 1)) == Ok(0) {
                 world.shared.update(|_| Some(1)).unwrap();
@@ -174,7 +174,7 @@ fn a_notification_reaches_one_living_waiter_even_as_another_gives_up() {
 }
 
 #[test]
-fn a_dead_waiters_seat_changes_hands_without_swallowing_a_notification() {
+fn a_dead_waiters_entry_changes_hands_without_swallowing_a_notification() {
     check(3, || {
         let list: &Waitlist<2> = Box::leak(Box::default());
         let [_, living] = [DEAD, 1].map(|number| list.enlist(&Process(number), 0).unwrap());
@@ -186,10 +186,10 @@ fn a_dead_waiters_seat_changes_hands_without_swallowing_a_notification() {
     });
 }
 
-/// A queue whose items, and blocks, are one byte each. It has one hot slot.
+/// A queue whose items, and chunks, are one byte each. It has one hot slot.
 struct Queue {
-    ledger: Ledger<2>,
-    blocks: Blocks<1>,
+    state: QueueState<2>,
+    chunks: Chunks<1>,
     bytes: Bytes,
     capacity: Option<u64>,
 }
@@ -198,27 +198,27 @@ struct Byte<'a>(&'a Queue, u8);
 
 impl Queue {
     fn new(capacity: Option<u64>) -> Self {
-        Self { ledger: Ledger::default(), blocks: Blocks::default(), bytes: Bytes::new(8), capacity }
+        Self { state: QueueState::default(), chunks: Chunks::default(), bytes: Bytes::new(8), capacity }
     }
 
-    fn offset(&self, block: u64) -> u64 {
-        self.blocks.slot(block).map_or(1 + block, |slot| slot as u64)
+    fn offset(&self, chunk: u64) -> u64 {
+        self.chunks.slot(chunk).map_or(1 + chunk, |slot| slot as u64)
     }
 
     fn put(&self, byte: u8) {
-        self.ledger.put(&Process(1), &mut for_ever(), self.capacity, &mut Byte(self, byte)).unwrap();
+        self.state.put(&Process(1), &mut for_ever(), self.capacity, &mut Byte(self, byte)).unwrap();
     }
 
     fn get(&self, taker: u32) -> u8 {
         let mut byte = Byte(self, 0);
-        self.ledger.get(&Process(2), &mut for_ever(), Some(taker), &mut byte).unwrap();
+        self.state.get(&Process(2), &mut for_ever(), Some(taker), &mut byte).unwrap();
         byte.1
     }
 }
 
 impl Writer for Byte<'_> {
     fn write(&mut self, _serial: u64, start: u64) -> Result<u64> {
-        self.0.blocks.begin(start);
+        self.0.chunks.begin(start);
         self.0.bytes.write(self.0.offset(start), &[self.1]);
         Ok(start + 1)
     }
@@ -237,12 +237,12 @@ impl Reader for Byte<'_> {
     }
 
     fn passed(&mut self, end: u64) {
-        self.0.blocks.release(end, |cold| cold.for_each(|block| self.0.bytes.write(1 + block, &[0])));
+        self.0.chunks.release(end, |cold| cold.for_each(|chunk| self.0.bytes.write(1 + chunk, &[0])));
     }
 }
 
 #[test]
-fn items_keep_their_order_through_hot_and_cold_blocks() {
+fn items_keep_their_order_through_hot_and_cold_chunks() {
     check_twice(2, 3, || {
         let world = world(Queue::new(None));
         let producer = spawn(&world, |world| (1..=3).for_each(|byte| world.shared.put(byte)));
@@ -261,7 +261,7 @@ fn two_sleeping_consumers_get_one_item_each_and_a_receipt_for_it() {
         queue.put(2);
         let got = join(consumers);
         let receipt =
-            |taker| queue.ledger.take_receipt(&Process(3), &mut for_ever(), taker, &mut Byte(queue, 0));
+            |taker| queue.state.take_receipt(&Process(3), &mut for_ever(), taker, &mut Byte(queue, 0));
         assert!(got == [1, 2] || got == [2, 1]);
         assert_eq!([0, 1].map(|taker| receipt(taker).unwrap()), got.map(Some));
     });
@@ -285,10 +285,10 @@ fn join_sees_the_work_of_every_task() {
         (1..=2).for_each(|byte| world.shared.put(byte));
         let work = |world: &World<Queue>, index: usize| {
             world.data[index].set(1);
-            world.shared.ledger.task_done()
+            world.shared.state.task_done()
         };
         let workers = [0, 1].map(|index| spawn(&world, move |world| work(world, index)));
-        assert!(world.shared.ledger.join(2, &mut for_ever()));
+        assert!(world.shared.state.join(2, &mut for_ever()));
         assert_eq!(world.data[0].get() + world.data[1].get(), 2);
         assert_eq!(join(workers), [true; 2]);
     });

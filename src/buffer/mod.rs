@@ -18,70 +18,22 @@
 //! # Ok::<(), shmpipe::Error>(())
 //! ```
 
-mod allocate;
+// Each imports only those before it: strategy, arena, holders, handles, channel.
 mod arena;
-mod attachment;
 mod channel;
-mod counts;
-mod depot;
-mod frozen;
-mod handle;
-mod member;
-mod parcel;
-mod pool;
-mod ranges;
-mod reference;
-mod registry;
-mod ticket;
-mod wire;
+mod handles;
+mod holders;
+mod strategy;
 
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-
-pub use attachment::Attachment;
-pub(crate) use channel::{Exporter, Importer};
-pub use channel::{pack, unpack};
-pub(crate) use depot::Depot;
-pub use frozen::FrozenBuffer;
-pub use handle::Buffer;
-pub(crate) use parcel::Parcel;
-pub(crate) use registry::tidy;
-
-/// The most attachments in one message.
-pub const MAX_ATTACHMENTS: usize = 1 << 16;
-
-/// Relaxed throughout: it guards no other data.
-static USES_NAMED_FILES: AtomicBool = AtomicBool::new(false);
-
-/// What kind of file new buffers live in. See [`set_strategy`].
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Strategy {
-    /// Sealed memfds. Each holder keeps one descriptor for each arena, and nothing is left to clean up.
-    #[default]
-    Descriptors,
-    /// Files in this user's directory under `/dev/shm`. No descriptor stays open, and a
-    /// [daemon](crate::cleanup) removes what the dead leave. Whoever can write to such a file can truncate
-    /// it, which raises `SIGBUS` in its holders.
-    NamedFiles,
-}
-
-/// Chooses where this process's buffers live from now on. Existing buffers stay where they are.
-///
-/// ```
-/// use shmpipe::buffer::{Strategy, set_strategy, strategy};
-///
-/// set_strategy(Strategy::NamedFiles);
-/// assert_eq!(strategy(), Strategy::NamedFiles);
-/// ```
-pub fn set_strategy(strategy: Strategy) {
-    USES_NAMED_FILES.store(strategy == Strategy::NamedFiles, Relaxed);
-}
-
-/// The strategy that [`set_strategy`] last chose.
-pub fn strategy() -> Strategy {
-    if USES_NAMED_FILES.load(Relaxed) { Strategy::NamedFiles } else { Strategy::Descriptors }
-}
+pub(crate) use channel::connection::{Exporter, Importer};
+pub use channel::connection::{pack, unpack};
+pub(crate) use channel::queue::{QueueChannel, QueueExport};
+pub use channel::wire::MAX_ATTACHMENTS;
+pub use handles::attachment::Attachment;
+pub use handles::buffer::Buffer;
+pub use handles::frozen::FrozenBuffer;
+pub(crate) use holders::open_arenas::tidy;
+pub use strategy::{Strategy, set_strategy, strategy};
 
 /// Gives back to the system, now, the memory that no buffer uses, and closes the arenas that are empty.
 ///
@@ -94,5 +46,5 @@ pub fn strategy() -> Strategy {
 /// # Ok::<(), shmpipe::Error>(())
 /// ```
 pub fn trim() {
-    registry::lock().tidy(0);
+    holders::open_arenas::lock().tidy(0);
 }

@@ -7,51 +7,52 @@ use std::time::Duration;
 
 use nix::errno::Errno;
 
-use super::Ledger;
-use super::claim::ShortName;
+use super::names::ShortName;
+use super::state_dir::StateDir;
 use super::sweep::sweep;
 use crate::sys::files::{Access, Detached, Dir, is_locked, lock_alone, unlock};
 
-const POST: &CStr = c"daemon";
+const PID_FILE: &CStr = c"daemon";
 const PAUSE: Duration = Duration::from_millis(200);
-/// Keeps the daemon's share of a core flat, however many records there are.
-const PAUSE_PER_RECORD: Duration = Duration::from_millis(2);
+/// Keeps the daemon's share of a core flat, however many files there are.
+const PAUSE_PER_FILE: Duration = Duration::from_millis(2);
 
-pub(super) fn is_running(ledger: &Ledger) -> bool {
-    ledger.records.open_file(POST, Access::Read).and_then(is_locked) == Ok(true)
+pub(super) fn is_running(state: &StateDir) -> bool {
+    state.files.open_file(PID_FILE, Access::Read).and_then(is_locked) == Ok(true)
 }
 
-/// Sweeps, and starts a daemon. The caller already holds a record, or the daemon would exit at once.
-pub(super) fn start(ledger: &Ledger) -> nix::Result<()> {
-    sweep(&ledger.names, &ledger.records);
+/// Sweeps, and starts a daemon. The caller already holds a file there, or the daemon would exit at once.
+pub(super) fn start(state: &StateDir) -> nix::Result<()> {
+    sweep(&state.names, &state.files);
     // A description of its own: whoever lists a shared one moves the other's position in it.
-    let records = ledger.records.subdir(c".")?;
-    let dirs = [&ledger.names, &records];
-    Detached { title: c"shmpipe-cleanup", dirs, prepare: take_post, started: write_pid, run }.start()?;
-    if is_running(ledger) { Ok(()) } else { Err(Errno::ESRCH) }
+    let files = state.files.subdir(c".")?;
+    let dirs = [&state.names, &files];
+    Detached { title: c"shmpipe-cleanup", dirs, prepare: lock_pid_file, started: write_pid, run }.start()?;
+    if is_running(state) { Ok(()) } else { Err(Errno::ESRCH) }
 }
 
-/// Of several daemons that start at once, one gets the post.
-fn take_post([_, records]: [&Dir; 2]) -> Option<File> {
-    let post = records.create_file(POST).or_else(|_| records.open_file(POST, Access::ReadWrite)).ok()?;
-    lock_alone(&post).ok()?.then_some(post)
+/// Of several daemons that start at once, one gets the lock.
+fn lock_pid_file([_, files]: [&Dir; 2]) -> Option<File> {
+    let pid_file =
+        files.create_file(PID_FILE).or_else(|_| files.open_file(PID_FILE, Access::ReadWrite)).ok()?;
+    lock_alone(&pid_file).ok()?.then_some(pid_file)
 }
 
-fn write_pid(post: &File, pid: i32) {
+fn write_pid(pid_file: &File, pid: i32) {
     // Padded, so that it covers its predecessor's.
-    let _ = post.write_at(ShortName::new(format_args!("{pid:>10}\n")).as_c_str().to_bytes(), 0);
+    let _ = pid_file.write_at(ShortName::new(format_args!("{pid:>10}\n")).as_c_str().to_bytes(), 0);
 }
 
-fn run([names, records]: [&Dir; 2], post: &File) {
+fn run([names, files]: [&Dir; 2], pid_file: &File) {
     loop {
-        let held = sweep(names, records).held;
+        let held = sweep(names, files).held;
         if held > 0 {
-            std::thread::sleep(PAUSE + PAUSE_PER_RECORD * held.min(5000) as u32);
+            std::thread::sleep(PAUSE + PAUSE_PER_FILE * held.min(5000) as u32);
             continue;
         }
-        // A process adds its record and then looks for a daemon; the daemon leaves its post and then
-        // looks for records. So at least one of them sees the other.
-        if unlock(post).is_err() || sweep(names, records).held == 0 || lock_alone(post) != Ok(true) {
+        // A process adds its file and then looks for a daemon; the daemon unlocks its file and then
+        // looks for files. So at least one of them sees the other.
+        if unlock(pid_file).is_err() || sweep(names, files).held == 0 || lock_alone(pid_file) != Ok(true) {
             return;
         }
     }

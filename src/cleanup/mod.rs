@@ -5,28 +5,30 @@
 //! alive holds, and exits after the last process that wrote there. If it is killed too, the next process
 //! to create a file there, or [`sweep`], does its work.
 
-// A directory's ledger is its private subdirectory `.shmpipe-UID`, which holds:
+// A directory's state directory is its private subdirectory `.shmpipe-UID`, which holds:
 //
 //   daemon      locked by the daemon, and holding its process id
 //   ID.arena    an arena, locked by each of its holders
-//   ID.lease    locked by one process, for as long as it lives
-//   ID.work/    that process's drafts, and a claim on each of its temporary names
+//   ID.lease    an owner file: locked by one process, for as long as it lives
+//   ID.work/    that process's drafts, and a marker on each of its temporary names
 //
 // The locks belong to open file descriptions, so the kernel drops them at death, in any PID namespace.
 // Whoever can lock a whole file knows that it is abandoned, and removes it before unlocking.
 
-mod arena;
-mod claim;
+mod arena_file;
 mod daemon;
-mod lease;
-mod ledger;
-mod place;
+mod dir_path;
+mod marker;
+mod names;
+mod space;
+mod state_dir;
 mod sweep;
+mod workspace;
 
-pub(crate) use arena::ArenaFile;
-pub(crate) use lease::{Draft, Workspace};
-pub(crate) use ledger::Ledger;
-pub(crate) use place::{Place, check_private};
+pub(crate) use arena_file::ArenaFile;
+pub(crate) use dir_path::{DirPath, check_private};
+pub(crate) use state_dir::StateDir;
+pub(crate) use workspace::{Draft, Workspace};
 
 use crate::error::Result;
 
@@ -39,5 +41,5 @@ use crate::error::Result;
 /// # Ok::<(), shmpipe::Error>(())
 /// ```
 pub fn sweep() -> Result<usize> {
-    Place::memory().sweep()
+    DirPath::memory().sweep()
 }

@@ -1,16 +1,16 @@
-//! One pass over a ledger. The daemon runs it, so nothing here allocates.
+//! One pass over a state directory. The daemon runs it, so nothing here allocates.
 
 use std::ffi::CStr;
 
 use nix::errno::Errno;
 
-use super::claim::{self, ShortName};
-use super::ledger::{ARENA, LEASE, WORK};
+use super::marker;
+use super::names::{ARENA, OWNER, ShortName, WORK};
 use crate::sys::files::{Access, Dir, is_locked_alone, lock_alone};
 
 #[derive(Default)]
-pub(super) struct Tally {
-    /// Arenas and leases that someone holds.
+pub(super) struct SweepReport {
+    /// Arenas and owner files that someone holds.
     pub(super) held: usize,
     /// Whether one of those is held by another sweep, which is removing it.
     pub(super) contested: bool,
@@ -19,50 +19,50 @@ pub(super) struct Tally {
     pub(super) failure: Option<Errno>,
 }
 
-pub(super) fn sweep(names: &Dir, records: &Dir) -> Tally {
-    let mut tally = Tally::default();
-    let listed = records.for_each(|record| {
-        // One record that cannot be removed must not keep the others.
-        tally.failure = visit(names, records, record, &mut tally).err().or(tally.failure);
+pub(super) fn sweep(names: &Dir, files: &Dir) -> SweepReport {
+    let mut report = SweepReport::default();
+    let listed = files.for_each(|entry| {
+        // One file that cannot be removed must not keep the others.
+        report.failure = visit(names, files, entry, &mut report).err().or(report.failure);
         Ok(())
     });
-    tally.failure = listed.err().or(tally.failure);
-    tally
+    report.failure = listed.err().or(report.failure);
+    report
 }
 
-/// Removes one record, and all that it stands for, unless someone holds it.
-pub(super) fn visit(names: &Dir, records: &Dir, record: &CStr, tally: &mut Tally) -> nix::Result<()> {
-    let text = record.to_str().unwrap_or_default();
-    let lease = text.strip_suffix(LEASE);
-    if lease.is_none() && !text.ends_with(ARENA) {
+/// Removes one arena or owner file, and all that it stands for, unless someone holds it.
+pub(super) fn visit(names: &Dir, files: &Dir, entry: &CStr, report: &mut SweepReport) -> nix::Result<()> {
+    let text = entry.to_str().unwrap_or_default();
+    let owner = text.strip_suffix(OWNER);
+    if owner.is_none() && !text.ends_with(ARENA) {
         return Ok(());
     }
-    let file = match records.open_file(record, Access::ReadWrite) {
+    let file = match files.open_file(entry, Access::ReadWrite) {
         Err(Errno::ENOENT) => return Ok(()),
         file => file?,
     };
     if !lock_alone(&file)? {
-        tally.held += 1;
-        tally.contested |= is_locked_alone(&file)?;
+        report.held += 1;
+        report.contested |= is_locked_alone(&file)?;
         return Ok(());
     }
-    if let Some(id) = lease {
-        clear_workspace(names, records, ShortName::new(format_args!("{id}{WORK}")).as_c_str(), tally)?;
+    if let Some(id) = owner {
+        clear_workspace(names, files, ShortName::new(format_args!("{id}{WORK}")).as_c_str(), report)?;
     }
-    match records.unlink(record) {
+    match files.unlink(entry) {
         Err(Errno::ENOENT) => Ok(()),
-        unlinked => unlinked.map(|()| tally.removed += usize::from(lease.is_none())),
+        unlinked => unlinked.map(|()| report.removed += usize::from(owner.is_none())),
     }
 }
 
-fn clear_workspace(names: &Dir, records: &Dir, workspace: &CStr, tally: &mut Tally) -> nix::Result<()> {
-    let work = match records.subdir(workspace) {
+fn clear_workspace(names: &Dir, files: &Dir, workspace: &CStr, report: &mut SweepReport) -> nix::Result<()> {
+    let work = match files.subdir(workspace) {
         Err(Errno::ENOENT) => return Ok(()),
         work => work?,
     };
     work.for_each(|entry| {
-        tally.removed += usize::from(!claim::is_claim(entry) || claim::collect(names, &work, entry)?);
+        report.removed += usize::from(!marker::is_marker(entry) || marker::collect(names, &work, entry)?);
         Ok(())
     })?;
-    records.remove_tree(workspace)
+    files.remove_tree(workspace)
 }

@@ -6,10 +6,9 @@ use std::sync::{PoisonError, RwLock};
 
 use nix::errno::Errno;
 
-use super::SharedDict;
-use crate::cleanup::{Ledger, Place};
+use crate::cleanup::{DirPath, StateDir};
 use crate::error::{During, Error, Result};
-use crate::sys::files::{Access, Dir};
+use crate::sys::files::Dir;
 
 const LONGEST_NAME: usize = 250;
 
@@ -31,17 +30,17 @@ static CHOSEN: RwLock<Option<Directory>> = RwLock::new(None);
 /// # Ok::<(), shmpipe::Error>(())
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Directory(pub(super) Place);
+pub struct Directory(pub(super) DirPath);
 
 impl Directory {
     /// `/dev/shm/shmpipe-UID`. It is refused unless it is this user's and closed to all others.
     pub fn memory() -> Self {
-        Self(Place::memory())
+        Self(DirPath::memory())
     }
 
     /// Any directory, such as one on disk for data larger than memory. A relative path is fixed now.
     pub fn at(path: impl AsRef<Path>) -> Result<Self> {
-        std::path::absolute(path).map(|path| Self(Place::at(path))).during("use the directory's path")
+        std::path::absolute(path).map(|path| Self(DirPath::at(path))).during("use the directory's path")
     }
 
     /// Makes this the default for the whole process.
@@ -60,22 +59,10 @@ impl Directory {
         let dir = name.open_directory()?;
         let unlinked = dir.status(&name.file).and_then(|status| dir.unlink(&name.file).map(|()| status));
         let status = unlinked.map_err(|errno| name.failure("unlink", errno))?;
-        if let Ok(Some(ledger)) = Ledger::open(&self.0) {
-            ledger.drop_claim(status.identity);
+        if let Ok(Some(state)) = StateDir::open(&self.0) {
+            state.drop_marker(status.identity);
         }
         Ok(())
-    }
-
-    /// Removes whatever has this name, an array or a dict or both, even if it is damaged.
-    pub fn remove(&self, name: &str) -> Result<()> {
-        let dict = SharedDict::root(Name::new(self, Noun::Dict, name)?, Access::Read);
-        match (self.unlink(name), dict.delete()) {
-            (Err(Error::NotFound(_)), Err(Error::NotFound(_))) => {
-                Err(Error::NotFound(format!("nothing is named {name:?} in {:?}", self.path())))
-            }
-            (Err(Error::NotFound(_)), other) | (other, Err(Error::NotFound(_))) => other,
-            (array, dict) => array.and(dict),
-        }
     }
 
     /// Removes now what dead processes left here, and returns how many files and names that was.
@@ -90,7 +77,7 @@ impl Default for Directory {
         let chosen = CHOSEN.read().unwrap_or_else(PoisonError::into_inner).clone();
         chosen.unwrap_or_else(|| match std::env::var_os("SHMPIPE_DIR").filter(|path| !path.is_empty()) {
             // With no working directory a relative path stays so, and its first use says that it is missing.
-            Some(path) => Self::at(&path).unwrap_or_else(|_| Self(Place::at(path.into()))),
+            Some(path) => Self::at(&path).unwrap_or_else(|_| Self(DirPath::at(path.into()))),
             None => Self::memory(),
         })
     }

@@ -1,10 +1,11 @@
-//! What a directory holds.
+//! The arrays and dicts in a directory together: listing them, and removing either.
 
 use std::ffi::CStr;
 
 use super::directory::{Name, Noun};
-use super::{Directory, Layout, SharedDict, header};
-use crate::cleanup::Ledger;
+use super::npy::header;
+use super::{Directory, Layout, SharedDict};
+use crate::cleanup::StateDir;
 use crate::error::{Error, Result};
 use crate::sys::files::{Access, Dir, EntryKind, Status};
 
@@ -59,16 +60,28 @@ impl Directory {
     /// Every array and dict, sorted by name. A directory that does not exist is empty.
     pub fn list(&self) -> Result<Vec<Entry>> {
         let Some(dir) = self.0.open()? else { return Ok(Vec::new()) };
-        let ledger = Ledger::open(&self.0)?;
+        let state = StateDir::open(&self.0)?;
         let files = dir.snapshot().map_err(|errno| self.0.failure("list", errno))?;
         let mut entries: Vec<_> =
-            files.iter().filter_map(|file| self.entry(&dir, ledger.as_ref(), file)).collect();
+            files.iter().filter_map(|file| self.entry(&dir, state.as_ref(), file)).collect();
         entries.sort_by(|one, other| one.name.cmp(&other.name));
         Ok(entries)
     }
 
+    /// Removes whatever has this name, an array or a dict or both, even if it is damaged.
+    pub fn remove(&self, name: &str) -> Result<()> {
+        let dict = SharedDict::root(Name::new(self, Noun::Dict, name)?, Access::Read);
+        match (self.unlink(name), dict.delete()) {
+            (Err(Error::NotFound(_)), Err(Error::NotFound(_))) => {
+                Err(Error::NotFound(format!("nothing is named {name:?} in {:?}", self.path())))
+            }
+            (Err(Error::NotFound(_)), other) | (other, Err(Error::NotFound(_))) => other,
+            (array, dict) => array.and(dict),
+        }
+    }
+
     /// `None` for a file that is not a name, or has just gone.
-    fn entry(&self, dir: &Dir, ledger: Option<&Ledger>, file: &CStr) -> Option<Entry> {
+    fn entry(&self, dir: &Dir, state: Option<&StateDir>, file: &CStr) -> Option<Entry> {
         let (noun, text) = [Noun::Array, Noun::Dict]
             .into_iter()
             .find_map(|noun| Some((noun, file.to_str().ok()?.strip_suffix(noun.suffix())?)))?;
@@ -86,7 +99,7 @@ impl Directory {
         if matches!(kind, Err(Error::NotFound(_))) {
             return None;
         }
-        let temporary = ledger.is_some_and(|ledger| ledger.is_claimed(status.identity));
+        let temporary = state.is_some_and(|state| state.is_temporary(status.identity));
         Some(Entry { name: text.to_owned(), kind: kind.unwrap_or_else(Kind::Unreadable), size, temporary })
     }
 }

@@ -24,26 +24,19 @@
 mod array;
 mod dict;
 mod directory;
-mod dtype;
-mod element;
-mod header;
-mod layout;
 mod listing;
-mod literal;
+mod npy;
 mod options;
-mod raw;
-#[cfg(feature = "ndarray")]
-mod view;
 
-pub use array::Array;
+pub use array::element::{Bool, Element};
+pub use array::raw::RawArray;
+pub use array::typed::Array;
 pub use dict::{Key, NewValue, SharedDict, Snapshot, Value};
 pub use directory::Directory;
-pub use dtype::Dtype;
-pub use element::{Bool, Element};
-pub use layout::{Layout, Order};
 pub use listing::{Entry, Kind};
+pub use npy::dtype::Dtype;
+pub use npy::layout::{Layout, Order};
 pub use options::Options;
-pub use raw::RawArray;
 
 use crate::error::Result;
 

@@ -4,9 +4,10 @@ use std::path::Path;
 
 use nix::errno::Errno;
 
+use super::array::element::bytes_of;
+use super::array::raw;
 use super::directory::{Name, Noun};
-use super::element::bytes_of;
-use super::{Array, Directory, Element, Layout, Order, RawArray, SharedDict, dict, raw};
+use super::{Array, Directory, Element, Layout, Order, RawArray, SharedDict, dict};
 use crate::cleanup::{Draft, Workspace};
 use crate::error::{Error, Result};
 use crate::sys::files::Access;
@@ -154,5 +155,29 @@ impl Options {
             .publish(&name.file, self.replace, self.temporary)
             .map_err(|errno| name.failure("create", errno))?;
         Ok(built)
+    }
+}
+
+impl<T: Element> Array<T> {
+    /// Makes an array of zeros in the default directory, in C order. [`Options`] has the other ways.
+    pub fn create(name: &str, shape: &[usize]) -> Result<Self> {
+        Options::new().create(name, shape)
+    }
+
+    /// Attaches an array in the default directory, for reading and writing.
+    pub fn attach(name: &str) -> Result<Self> {
+        Options::new().attach(name)
+    }
+}
+
+impl SharedDict {
+    /// Makes an empty dict in the default directory. [`Options::create_dict`] has the other ways.
+    pub fn create(name: &str) -> Result<Self> {
+        Options::new().create_dict(name)
+    }
+
+    /// Attaches a dict in the default directory.
+    pub fn attach(name: &str) -> Result<Self> {
+        Options::new().attach_dict(name)
     }
 }

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::time::{Duration, Instant};
 
-use super::protocol::Patience;
+use super::protocol::caller::WaitPolicy;
 use crate::error::{Error, Result};
 use crate::ring::spin::Spin;
 
@@ -23,9 +23,9 @@ pub(super) struct Deadline {
     awaited: Awaited,
     /// A spin failed, and the time has not run out since.
     asleep: bool,
-    napped: bool,
+    slept: bool,
     /// Whether the wait ends after one sleep, whatever time is left.
-    one_nap: bool,
+    one_sleep: bool,
 }
 
 impl Deadline {
@@ -41,13 +41,13 @@ impl Deadline {
 
     #[inline]
     fn new(timeout: Duration, awaited: Awaited) -> Self {
-        Self { timeout, started: None, awaited, asleep: false, napped: false, one_nap: false }
+        Self { timeout, started: None, awaited, asleep: false, slept: false, one_sleep: false }
     }
 
     /// Ends the wait after a sleep that brought nothing, as one does that a signal cut short.
     #[inline]
-    pub(super) fn interruptible(mut self, one_nap: bool) -> Self {
-        self.one_nap = one_nap;
+    pub(super) fn interruptible(mut self, one_sleep: bool) -> Self {
+        self.one_sleep = one_sleep;
         self
     }
 
@@ -57,7 +57,7 @@ impl Deadline {
         let mut pause = Duration::from_micros(50);
         loop {
             match attempt(self) {
-                Err(Error::WouldBlock) => std::thread::sleep(self.nap(pause).ok_or(Error::TimedOut)?),
+                Err(Error::WouldBlock) => std::thread::sleep(self.next_sleep(pause).ok_or(Error::TimedOut)?),
                 result => return result,
             }
             pause = (pause + pause / 4).min(Duration::from_millis(10));
@@ -67,7 +67,7 @@ impl Deadline {
     /// Says why a wait gave up.
     pub(super) fn explain(&mut self, error: Error) -> Error {
         match error {
-            Error::TimedOut if self.one_nap && self.napped && !self.left().is_zero() => Error::Interrupted,
+            Error::TimedOut if self.one_sleep && self.slept && !self.left().is_zero() => Error::Interrupted,
             other => other,
         }
     }
@@ -88,7 +88,7 @@ impl Deadline {
     }
 }
 
-impl Patience for Deadline {
+impl WaitPolicy for Deadline {
     fn spin(&mut self, ready: impl FnMut() -> bool) -> bool {
         if self.left().is_zero() {
             return false;
@@ -98,18 +98,18 @@ impl Patience for Deadline {
         hit
     }
 
-    fn nap(&mut self, longest: Duration) -> Option<Duration> {
-        let again = std::mem::replace(&mut self.napped, true);
+    fn next_sleep(&mut self, longest: Duration) -> Option<Duration> {
+        let again = std::mem::replace(&mut self.slept, true);
         if again {
             crate::buffer::tidy();
         }
-        let left = if again && self.one_nap { Duration::ZERO } else { self.left() };
+        let left = if again && self.one_sleep { Duration::ZERO } else { self.left() };
         self.asleep &= !left.is_zero();
         (!left.is_zero()).then(|| left.min(longest))
     }
 
     #[inline]
-    fn for_turn(&self) -> Self {
+    fn for_brief_lock(&self) -> Self {
         let left =
             self.started.map_or(self.timeout, |started| self.timeout.saturating_sub(started.elapsed()));
         // Never zero, so that even a caller with no time spins for a lock that is about to be free.
@@ -124,4 +124,14 @@ impl Drop for Deadline {
             self.with_spin(Spin::woke);
         }
     }
+}
+
+pub(super) fn in_time(happened: bool) -> Result<()> {
+    if happened { Ok(()) } else { Err(Error::TimedOut) }
+}
+
+/// Turns the result of a wait of no length into that of a `try_` call.
+#[inline]
+pub(super) fn at_once<T>(result: Result<T>) -> Result<T> {
+    result.map_err(|error| if matches!(error, Error::TimedOut) { Error::WouldBlock } else { error })
 }

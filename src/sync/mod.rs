@@ -5,38 +5,21 @@
 //! gone nothing stays behind. A forked child goes on using its copies; [`Handover`] and
 //! [`Queue::to_fds`] reach any other process.
 
-mod board;
-mod condition;
-mod counter;
 mod deadline;
-mod event;
-mod lock;
+mod objects;
+mod participants;
 mod protocol;
 mod queue;
-mod rlock;
-mod roll;
-mod semaphore;
 mod watch;
 
-pub use self::board::Handover;
-pub use self::condition::{Condition, WaitTimeoutResult};
-pub use self::counter::Counter;
-pub use self::event::Event;
-pub use self::lock::{Lock, LockGuard};
+pub use self::objects::cells::Handover;
+pub use self::objects::condition::{Condition, WaitTimeoutResult};
+pub use self::objects::counter::Counter;
+pub use self::objects::event::Event;
+pub use self::objects::lock::{Lock, LockGuard};
+pub use self::objects::rlock::{RLock, RLockGuard};
+pub use self::objects::semaphore::Semaphore;
 pub use self::queue::{GetOptions, Item, PutOptions, Queue};
-pub use self::rlock::{RLock, RLockGuard};
-pub use self::semaphore::Semaphore;
 // What is hidden, here and among the methods, serves the Python binding, which waits in slices and has no guards.
 #[doc(hidden)]
-pub use self::{condition::Waiter, watch::Watch};
-use crate::error::{Error, Result};
-
-fn in_time(happened: bool) -> Result<()> {
-    if happened { Ok(()) } else { Err(Error::TimedOut) }
-}
-
-/// Turns the result of a wait of no length into that of a `try_` call.
-#[inline]
-fn at_once<T>(result: Result<T>) -> Result<T> {
-    result.map_err(|error| if matches!(error, Error::TimedOut) { Error::WouldBlock } else { error })
-}
+pub use self::{objects::condition::Waiter, watch::Watch};

@@ -3,9 +3,9 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::deadline::Deadline;
-use super::protocol::gate::{Gate, Moment};
-use super::queue::Books;
+use super::deadline::{Deadline, in_time};
+use super::protocol::countdown::{Countdown, Observed};
+use super::protocol::queue_state::FullQueueState;
 use crate::error::Result;
 
 /// A wait for an [`Event`](super::Event), a [`Counter`](super::Counter) or a [`Queue`](super::Queue)'s
@@ -23,17 +23,17 @@ use crate::error::Result;
 pub struct Watch<'a>(Watched<'a>);
 
 enum Watched<'a> {
-    Gate(&'a Gate, Moment),
-    Tasks(&'a Books, u64),
+    Countdown(&'a Countdown, Observed),
+    Tasks(&'a FullQueueState, u64),
 }
 
 impl<'a> Watch<'a> {
-    pub(super) fn gate(gate: &'a Gate) -> Self {
-        Self(Watched::Gate(gate, gate.now()))
+    pub(super) fn countdown(countdown: &'a Countdown) -> Self {
+        Self(Watched::Countdown(countdown, countdown.now()))
     }
 
-    pub(super) fn tasks(books: &'a Books) -> Self {
-        Self(Watched::Tasks(books, books.total()))
+    pub(super) fn tasks(state: &'a FullQueueState) -> Self {
+        Self(Watched::Tasks(state, state.total()))
     }
 
     /// Waits until it has happened, at any time since the watch was made.
@@ -44,9 +44,9 @@ impl<'a> Watch<'a> {
     /// As [`Watch::wait`], or fails with [`Error::TimedOut`](crate::Error::TimedOut).
     pub fn wait_timeout(&self, timeout: Duration) -> Result<()> {
         let deadline = &mut Deadline::after(timeout);
-        super::in_time(match self.0 {
-            Watched::Gate(gate, since) => gate.wait(since, deadline),
-            Watched::Tasks(books, total) => books.join(total, deadline),
+        in_time(match self.0 {
+            Watched::Countdown(countdown, since) => countdown.wait(since, deadline),
+            Watched::Tasks(state, total) => state.join(total, deadline),
         })
     }
 }

@@ -6,14 +6,12 @@ pub(crate) mod doorbell;
 pub(crate) mod files;
 pub(crate) mod fork;
 pub(crate) mod futex;
-pub(crate) mod liveness;
 pub(crate) mod mapping;
 pub(crate) mod per_process;
 pub(crate) mod random;
 pub(crate) mod segment;
 pub(crate) mod shim;
 pub(crate) mod socket;
-pub(crate) mod spool;
 pub(crate) mod watchlist;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -1,4 +1,4 @@
-//! Parcels and arenas that a peer has damaged.
+//! Lists of attachments and arenas that a peer has damaged.
 
 use std::fs::File;
 use std::io::Write;
@@ -61,7 +61,7 @@ fn wrong_descriptors_are_refused_and_closed() {
 }
 
 #[test]
-fn damaged_parcels_are_errors_or_stay_within_bounds() {
+fn damaged_lists_are_errors_or_stay_within_bounds() {
     isolated(|| {
         let mut random = fastrand::Rng::with_seed(2);
         let frozen = FrozenBuffer::copy_from_slice(b"ice").unwrap();

@@ -22,17 +22,17 @@ fn with_dev_shm(size: &str, body: impl FnOnce()) {
     });
 }
 
-fn ledger() -> PathBuf {
+fn state_dir() -> PathBuf {
     format!("/dev/shm/shmpipe-{0}/.shmpipe-{0}", geteuid()).into()
 }
 
 fn files() -> usize {
-    let entries = fs::read_dir(ledger()).into_iter().flatten().flatten();
+    let entries = fs::read_dir(state_dir()).into_iter().flatten().flatten();
     entries.filter(|entry| entry.path().extension().is_some_and(|extension| extension == "arena")).count()
 }
 
 fn daemon() -> Pid {
-    Pid::from_raw(fs::read_to_string(ledger().join("daemon")).unwrap().trim().parse().unwrap())
+    Pid::from_raw(fs::read_to_string(state_dir().join("daemon")).unwrap().trim().parse().unwrap())
 }
 
 /// A creator and a holder, in a process group of their own.
@@ -127,7 +127,7 @@ fn buffers_keep_working_when_dev_shm_is_emptied() {
         let buffer = filled(MIB, 1);
         send(&mut connection, &buffer);
         let second = filled(MIB, 2);
-        fs::remove_dir_all(ledger().parent().unwrap()).unwrap();
+        fs::remove_dir_all(state_dir().parent().unwrap()).unwrap();
 
         send(&mut connection, &second);
         send(&mut connection, &filled(MIB, 3));
@@ -147,7 +147,7 @@ fn an_item_whose_file_was_removed_does_not_block_its_queue() {
             queue.put(b"next").unwrap();
         })
         .join();
-        fs::remove_dir_all(ledger().parent().unwrap()).unwrap();
+        fs::remove_dir_all(state_dir().parent().unwrap()).unwrap();
         assert_refused(queue.get(), "was that emptied?");
         assert_eq!(queue.get().unwrap(), b"next");
     });

@@ -118,7 +118,7 @@ fn a_queue_full_of_descriptors_says_so_and_recovers() {
 fn no_descriptor_is_lost_while_other_threads_close_copies_of_the_queue() {
     isolated(|| {
         let (queue, frozen) = (Queue::bounded(64).unwrap(), FrozenBuffer::copy_from_slice(b"ice").unwrap());
-        let member = |work: &dyn Fn()| {
+        let process = |work: &dyn Fn()| {
             fork(|| {
                 let copy = queue.clone();
                 std::thread::spawn(move || while copy.to_fds().is_ok() {});
@@ -129,19 +129,19 @@ fn no_descriptor_is_lost_while_other_threads_close_copies_of_the_queue() {
                 }
             })
         };
-        let producer = member(&|| try_put(&queue, 0, frozen.clone()).unwrap());
-        let consumer = member(&|| assert_eq!(&FrozenBuffer::try_from(get(&queue).1).unwrap()[..], b"ice"));
+        let producer = process(&|| try_put(&queue, 0, frozen.clone()).unwrap());
+        let consumer = process(&|| assert_eq!(&FrozenBuffer::try_from(get(&queue).1).unwrap()[..], b"ice"));
         consumer.join();
         producer.join();
     });
 }
 
 #[test]
-fn a_member_that_is_stopped_among_the_descriptors_only_delays_the_others() {
+fn a_process_that_is_stopped_among_the_descriptors_only_delays_the_others() {
     isolated(|| {
         let (queue, frozen) = (Queue::new().unwrap(), FrozenBuffer::copy_from_slice(b"ice").unwrap());
         try_put(&queue, 1, frozen.clone()).unwrap();
-        // Such a member has locked the first byte of the queue's file.
+        // Such a process has locked the first byte of the queue's file.
         let stopped = queue.to_fds().unwrap().remove(0);
         // SAFETY: `flock` holds only integers.
         let mut first_byte: libc::flock = unsafe { std::mem::zeroed() };

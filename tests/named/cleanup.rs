@@ -31,7 +31,7 @@ fn start(creator: &Role, scratch: &Scratch) -> Process {
 }
 
 fn daemon(scratch: &Scratch) -> Pid {
-    Pid::from_raw(fs::read_to_string(scratch.ledger().join("daemon")).unwrap().trim().parse().unwrap())
+    Pid::from_raw(fs::read_to_string(scratch.state_dir().join("daemon")).unwrap().trim().parse().unwrap())
 }
 
 fn has_exited(pid: Pid) -> bool {
@@ -63,7 +63,7 @@ fn the_daemon_outlives_kill_9_of_the_group_removes_what_it_left_and_exits() {
         killpg(Pid::from_raw(process.id() as i32), Signal::SIGKILL).unwrap();
         wait_until("the daemon exits", || has_exited(daemon));
         assert_eq!(scratch.names(), ["kept"]);
-        assert_eq!(fs::read_dir(scratch.ledger()).unwrap().count(), 1);
+        assert_eq!(fs::read_dir(scratch.state_dir()).unwrap().count(), 1);
         attached.set(&[5], 1).unwrap();
     }
 }

@@ -43,13 +43,13 @@ impl Scratch {
         self.directory().list().unwrap().into_iter().map(|entry| entry.name).collect()
     }
 
-    pub fn ledger(&self) -> PathBuf {
+    pub fn state_dir(&self) -> PathBuf {
         self.path().join(format!(".shmpipe-{}", geteuid()))
     }
 
     /// Drafts and claims, of all processes.
     pub fn unfinished(&self) -> usize {
-        let records = fs::read_dir(self.ledger()).unwrap().flatten();
+        let records = fs::read_dir(self.state_dir()).unwrap().flatten();
         records.filter_map(|record| fs::read_dir(record.path()).ok()).map(Iterator::count).sum()
     }
 }

@@ -70,20 +70,20 @@ fn every_kind_opens_as_the_same_object_with_no_new_descriptor() {
 fn the_wrong_descriptor_key_or_version_is_refused() {
     isolated(|| {
         let (event, queue) = (Event::new().unwrap(), Queue::new().unwrap());
-        let board = || copy(event.as_fd());
+        let table = || copy(event.as_fd());
         let queue_with = |first: OwnedFd| {
             let rest = queue.as_fds().into_iter().skip(1).map(copy);
             Queue::from_fds([first].into_iter().chain(rest).collect())
         };
-        assert!(matches!(Lock::from_fd(board(), event.key()), Err(Error::InvalidData(_))));
-        assert!(matches!(Event::from_fd(board(), u32::MAX), Err(Error::InvalidData(_))));
+        assert!(matches!(Lock::from_fd(table(), event.key()), Err(Error::InvalidData(_))));
+        assert!(matches!(Event::from_fd(table(), u32::MAX), Err(Error::InvalidData(_))));
         assert!(matches!(Event::from_fd(copy(queue.as_fds()[0]), 0), Err(Error::InvalidData(_))));
         assert!(Event::from_fd(std::io::pipe().unwrap().0.into(), 0).is_err());
-        assert!(matches!(queue_with(board()), Err(Error::InvalidData(_))));
-        assert!(matches!(Queue::from_fds(vec![board()]), Err(Error::InvalidInput(_))));
+        assert!(matches!(queue_with(table()), Err(Error::InvalidData(_))));
+        assert!(matches!(Queue::from_fds(vec![table()]), Err(Error::InvalidInput(_))));
 
-        File::from(board()).write_all_at(&2u32.to_ne_bytes(), 8).unwrap();
-        let refusal = Event::from_fd(board(), event.key()).unwrap_err().to_string();
+        File::from(table()).write_all_at(&2u32.to_ne_bytes(), 8).unwrap();
+        let refusal = Event::from_fd(table(), event.key()).unwrap_err().to_string();
         assert!(refusal.contains("format 2") && refusal.contains("format 1"), "{refusal}");
     });
 }

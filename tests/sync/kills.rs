@@ -13,7 +13,7 @@ use crate::queue::{IDLE_MEMORY, file, memory, pattern};
 use crate::support::{self, PATIENCE, isolated, wait_until};
 
 /// Steps a child through `call`, one instruction at a time, and kills it right after its `writes`-th
-/// change to the queue's books. False if the call made fewer, and ran to its end.
+/// change to the queue's state. False if the call made fewer, and ran to its end.
 fn kill_after(writes: usize, queue: &Queue, call: impl FnOnce()) -> bool {
     let child = fork(|| {
         // Joins the queue now, to spare the steps.
@@ -25,14 +25,14 @@ fn kill_after(writes: usize, queue: &Queue, call: impl FnOnce()) -> bool {
         call();
     });
     let file = file(queue);
-    let books = || {
+    let state = || {
         let mut page = [0; 2048];
         file.read_exact_at(&mut page, 0).unwrap();
         page
     };
     let (mut last, mut seen) = (None, 0);
     while let WaitStatus::Stopped(..) = waitpid(child.0, None).unwrap() {
-        let now = books();
+        let now = state();
         seen += usize::from(last.replace(now).is_some_and(|last| last != now));
         if seen == writes {
             return true;

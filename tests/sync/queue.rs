@@ -203,7 +203,7 @@ fn overwritten_memory_gives_errors_and_no_panic_or_hang() {
     for seed in 0..400 {
         let (queue, mut random) = (Queue::new().unwrap(), fastrand::Rng::with_seed(seed));
         (0..3).for_each(|_| queue.put(b"12345678").unwrap());
-        // The books are in the first kilobyte, and the items at the first place that holds this one.
+        // The state is in the first kilobyte, and the items at the first place that holds this one.
         let items = (0..).step_by(4096).find(|&page| {
             let mut bytes = [0; 32];
             file(&queue).read_exact_at(&mut bytes, page).unwrap();

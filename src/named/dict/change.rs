@@ -3,9 +3,11 @@
 use nix::errno::Errno;
 
 use super::format::{self, DEEPEST, Stored};
-use super::{Key, NewValue, SharedDict, Snapshot, Value, tree, unless_missing};
+use super::tree::{self, unless_missing};
+use super::{Key, NewValue, SharedDict, Snapshot, Value};
 use crate::cleanup::{Draft, Workspace};
 use crate::error::{During, Error, Result};
+use crate::named::directory::Name;
 use crate::named::{Array, Element, Layout, Order, RawArray};
 use crate::sys::files::{Dir, EntryKind, Status};
 
@@ -111,7 +113,7 @@ impl SharedDict {
         }
         let workspace = Workspace::open(&self.directory().0)?;
         workspace.draft().withdraw(&names, name).map_err(failure)?;
-        workspace.ledger().drop_claim(status.identity);
+        workspace.state().drop_marker(status.identity);
         Ok(())
     }
 
@@ -141,4 +143,9 @@ impl SharedDict {
     fn lost_draft(&self) -> Error {
         Error::NotFound(format!("someone emptied {:?} while a value was written", self.directory().path()))
     }
+}
+
+pub(in crate::named) fn create_root(draft: &Draft<'_>, name: &Name) -> Result<()> {
+    let (parent, draft) = draft.location();
+    format::write_root(&name.directory.0, parent, draft)
 }

@@ -14,20 +14,20 @@
 //! The trailer ends the entry's file, or is the file `.key` in its directory.
 
 use std::collections::HashSet;
-use std::ffi::{CStr, OsStr};
+use std::ffi::CStr;
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use nix::errno::Errno;
 
-use super::key::is_hashed;
+use super::key::{child_path, is_hashed};
 use super::{Key, NewValue};
-use crate::cleanup::{Place, check_private};
+use crate::cleanup::{DirPath, check_private};
 use crate::error::{During, Error, Result};
-use crate::named::{RawArray, header, raw};
+use crate::named::array::raw::{self, RawArray};
+use crate::named::npy::header;
 use crate::sys::files::{Access, Dir, EntryKind, Status, user};
 
 pub(super) const VERSION: u32 = 1;
@@ -46,13 +46,9 @@ pub(super) enum Stored {
     Dict(Dir),
 }
 
-pub(super) fn child_path(parent: &Path, name: &CStr) -> PathBuf {
-    parent.join(OsStr::from_bytes(name.to_bytes()))
-}
-
-pub(super) fn write_root(place: &Place, parent: &Dir, name: &CStr) -> Result<()> {
+pub(super) fn write_root(dir_path: &DirPath, parent: &Dir, name: &CStr) -> Result<()> {
     let line = format!("{FORMAT_PREFIX}{VERSION}\n");
-    write_bytes(place, &create_dir(parent, name)?, FORMAT_FILE, [line.as_bytes(), &[], &[]])
+    write_bytes(dir_path, &create_dir(parent, name)?, FORMAT_FILE, [line.as_bytes(), &[], &[]])
 }
 
 pub(super) fn is_marked(root: &Dir) -> bool {
@@ -69,7 +65,7 @@ pub(super) fn read_version(root: &Dir, path: &Path) -> Result<Option<u32>> {
 
 /// Writes the entry for `key` under the free name `name`. It may hold `room` more levels of dicts.
 pub(super) fn write(
-    place: &Place,
+    dir_path: &DirPath,
     (parent, name): (&Dir, &CStr),
     key: &Key,
     value: &NewValue<'_>,
@@ -77,20 +73,20 @@ pub(super) fn write(
 ) -> Result<()> {
     let trailer = trailer(key, &key.file_name());
     match value {
-        NewValue::Bytes(bytes) => write_bytes(place, parent, name, [BYTES_MAGIC, bytes, &trailer]),
+        NewValue::Bytes(bytes) => write_bytes(dir_path, parent, name, [BYTES_MAGIC, bytes, &trailer]),
         NewValue::Array(layout, data) => {
-            raw::write(place, &create_file(parent, name)?, layout, *data, &trailer)
+            raw::write(dir_path, &create_file(parent, name)?, layout, *data, &trailer)
         }
         NewValue::Dict(entries) => {
             let too_deep = || Error::InvalidInput(format!("dicts can be nested at most {DEEPEST} deep"));
             let room = room.checked_sub(1).ok_or_else(too_deep)?;
             let dir = create_dir(parent, name)?;
             if !trailer.is_empty() {
-                write_bytes(place, &dir, KEY_FILE, [&trailer, &[], &[]])?;
+                write_bytes(dir_path, &dir, KEY_FILE, [&trailer, &[], &[]])?;
             }
             let mut seen = HashSet::new();
             let mut latest = entries.iter().rev().filter(|(key, _)| seen.insert(key));
-            latest.try_for_each(|(key, value)| write(place, (&dir, &key.file_name()), key, value, room))
+            latest.try_for_each(|(key, value)| write(dir_path, (&dir, &key.file_name()), key, value, room))
         }
     }
 }
@@ -108,8 +104,8 @@ fn create_dir(parent: &Dir, name: &CStr) -> Result<Dir> {
     parent.create_dir(name).and_then(|()| parent.subdir(name)).during("create a dict's directory")
 }
 
-fn write_bytes(place: &Place, parent: &Dir, name: &CStr, parts: [&[u8]; 3]) -> Result<()> {
-    raw::write_parts(place, &create_file(parent, name)?, parts.map(|part| (part, part.len())))
+fn write_bytes(dir_path: &DirPath, parent: &Dir, name: &CStr, parts: [&[u8]; 3]) -> Result<()> {
+    raw::write_parts(dir_path, &create_file(parent, name)?, parts.map(|part| (part, part.len())))
 }
 
 /// Reads the entry for `key`, which is at `location`, and belongs in the dict at `home`.

@@ -1,9 +1,11 @@
 //! A dict's keys, and the file names that stand for them.
 
 use std::cmp::Ordering;
-use std::ffi::{CStr, CString};
+use std::ffi::{CStr, CString, OsStr};
 use std::fmt;
 use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result};
 
@@ -155,4 +157,8 @@ impl fmt::Debug for Key {
         let text = String::from_utf8_lossy(&self.0[2..]);
         if self.0[0] == b's' { text.fmt(out) } else { out.write_str(&text) }
     }
+}
+
+pub(super) fn child_path(parent: &Path, name: &CStr) -> PathBuf {
+    parent.join(OsStr::from_bytes(name.to_bytes()))
 }

@@ -11,7 +11,8 @@ use std::path::Path;
 
 use nix::errno::Errno;
 
-use super::format::{self, DEEPEST, Stored, VERSION, child_path};
+use super::format::{self, DEEPEST, Stored, VERSION};
+use super::key::child_path;
 use super::{Key, SharedDict, Snapshot};
 use crate::cleanup::check_private;
 use crate::error::{During, Error, Result};
@@ -144,5 +145,12 @@ pub(super) fn read_entry(
         if format::is_at(&subdict, location.0, location.1) {
             return entries.map(|entries| Some(Snapshot::Dict(entries)));
         }
+    }
+}
+
+pub(super) fn unless_missing<T>(result: nix::Result<T>, action: &str) -> Result<Option<T>> {
+    match result {
+        Err(Errno::ENOENT) => Ok(None),
+        result => result.map(Some).during(action),
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{Key, SharedDict};
 use crate::error::Result;
-use crate::named::element::bytes_of;
+use crate::named::array::element::bytes_of;
 use crate::named::{Element, Layout, Order, RawArray};
 
 /// A value to be stored.

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::{Member, Patience};
+use super::caller::{Participant, WaitPolicy};
 use crate::sys::shim::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::shim::{AtomicU32, futex};
 
@@ -18,7 +18,7 @@ const LIVENESS_CHECK: Duration = Duration::from_millis(20);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Taken {
     Released,
-    FromTheDead,
+    HolderDied,
 }
 
 #[derive(Default)]
@@ -28,14 +28,14 @@ pub(crate) struct Mutex(AtomicU32);
 impl Mutex {
     /// `None` if the time ran out.
     #[inline]
-    pub(crate) fn acquire(&self, me: &impl Member, patience: &mut impl Patience) -> Option<Taken> {
-        if self.replace(FREE, me.number() << 1) { Some(Taken::Released) } else { self.contend(me, patience) }
+    pub(crate) fn acquire(&self, me: &impl Participant, policy: &mut impl WaitPolicy) -> Option<Taken> {
+        if self.replace(FREE, me.number() << 1) { Some(Taken::Released) } else { self.contend(me, policy) }
     }
 
     #[cold]
-    fn contend(&self, me: &impl Member, patience: &mut impl Patience) -> Option<Taken> {
+    fn contend(&self, me: &impl Participant, policy: &mut impl WaitPolicy) -> Option<Taken> {
         let mine = me.number() << 1;
-        if patience.spin(|| self.0.load(Relaxed) == FREE && self.replace(FREE, mine)) {
+        if policy.spin(|| self.0.load(Relaxed) == FREE && self.replace(FREE, mine)) {
             return Some(Taken::Released);
         }
         // A release clears the flag and wakes one sleeper, which then answers for the others: whether it
@@ -46,15 +46,15 @@ impl Mutex {
             let holder = seen >> 1;
             if holder == 0 || !me.is_alive(holder) {
                 if self.replace(seen, mine | SLEEPERS) {
-                    return Some(if holder == 0 { Taken::Released } else { Taken::FromTheDead });
+                    return Some(if holder == 0 { Taken::Released } else { Taken::HolderDied });
                 }
                 continue;
             }
-            let nap = patience.nap(LIVENESS_CHECK);
-            if (nap.is_some() || slept) && !self.replace(seen, seen | SLEEPERS) {
+            let sleep = policy.next_sleep(LIVENESS_CHECK);
+            if (sleep.is_some() || slept) && !self.replace(seen, seen | SLEEPERS) {
                 continue;
             }
-            futex::wait(&self.0, seen | SLEEPERS, Some(nap?));
+            futex::wait(&self.0, seen | SLEEPERS, Some(sleep?));
             slept = true;
         }
     }

@@ -1,7 +1,7 @@
 //! A counting semaphore.
 
-use super::Patience;
-use super::signal::Signal;
+use super::caller::WaitPolicy;
+use super::event_count::EventCount;
 use crate::sys::shim::AtomicU32;
 use crate::sys::shim::Ordering::{Acquire, Relaxed, Release};
 
@@ -9,7 +9,7 @@ use crate::sys::shim::Ordering::{Acquire, Relaxed, Release};
 #[repr(C)]
 pub(crate) struct Permits {
     free: AtomicU32,
-    released: Signal,
+    released: EventCount,
 }
 
 impl Permits {
@@ -19,10 +19,10 @@ impl Permits {
 
     /// Takes one. False on a timeout.
     #[inline]
-    pub(crate) fn acquire(&self, patience: &mut impl Patience) -> bool {
+    pub(crate) fn acquire(&self, policy: &mut impl WaitPolicy) -> bool {
         // Acquire: pairs with `release`.
         let take = |_: &mut _| self.free.fetch_update(Acquire, Relaxed, |free| free.checked_sub(1)).ok();
-        self.released.compete(patience, || self.available() > 0, take).is_some()
+        self.released.compete(policy, || self.available() > 0, take).is_some()
     }
 
     /// Adds `count`, unless that would make more than `limit`.

@@ -1,126 +1,127 @@
-//! The waiters of condition variables, each in a seat of its own.
+//! The waiters of condition variables, each in an entry of its own.
 //!
-//! A seat names its process, so a notification goes to the oldest waiter that lives: never to a dead one,
+//! An entry names its process, so a notification goes to the oldest waiter that lives: never to a dead one,
 //! to one that gave up, or to one that came later.
 
-use super::{LONGEST_NAP, Member, Patience};
+use super::caller::{LONGEST_SLEEP, Participant, WaitPolicy};
 use crate::sys::shim::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use crate::sys::shim::{AtomicU32, futex};
 
 const NOBODY: u32 = 0;
-/// Values of a seat's ticket. A waiter's own ticket is odd.
+/// Values of an entry's state. A waiter's own state is its turn in the order of arrival, which is odd.
 const IDLE: u32 = 0;
 const NOTIFIED: u32 = 2;
 
 #[derive(Default)]
 #[repr(C)]
-pub(crate) struct Seat {
+pub(crate) struct WaitEntry {
     owner: AtomicU32,
     /// Which condition the owner waits for.
-    topic: AtomicU32,
-    ticket: AtomicU32,
+    condition: AtomicU32,
+    state: AtomicU32,
 }
 
 #[repr(C)]
-pub(crate) struct Waitlist<const SEATS: usize> {
-    tickets: AtomicU32,
-    /// No seat from here on was ever taken.
+pub(crate) struct Waitlist<const MAX_WAITERS: usize> {
+    next_turn: AtomicU32,
+    /// No entry from here on was ever taken.
     used: AtomicU32,
-    seats: [Seat; SEATS],
+    entries: [WaitEntry; MAX_WAITERS],
 }
 
-impl<const SEATS: usize> Default for Waitlist<SEATS> {
+impl<const MAX_WAITERS: usize> Default for Waitlist<MAX_WAITERS> {
     fn default() -> Self {
-        let seats = std::array::from_fn(|_| Seat::default());
-        Self { tickets: AtomicU32::default(), used: AtomicU32::default(), seats }
+        let entries = std::array::from_fn(|_| WaitEntry::default());
+        Self { next_turn: AtomicU32::default(), used: AtomicU32::default(), entries }
     }
 }
 
-impl<const SEATS: usize> Waitlist<SEATS> {
-    /// Takes a seat, or `None` if living waiters have them all. The caller's lock orders this before the
+impl<const MAX_WAITERS: usize> Waitlist<MAX_WAITERS> {
+    /// Takes an entry, or `None` if living waiters have them all. The caller's lock orders this before the
     /// notification that it waits for.
-    pub(crate) fn enlist(&self, me: &impl Member, topic: u32) -> Option<&Seat> {
-        let free = |seat: &Seat| seat.owner.load(Relaxed) == NOBODY && seat.change_owner(NOBODY, me);
-        let abandoned = |seat: &Seat| seat.take_from_the_dead(me);
-        let index = self.seats.iter().position(free).or_else(|| self.seats.iter().position(abandoned))?;
+    pub(crate) fn enlist(&self, me: &impl Participant, condition: u32) -> Option<&WaitEntry> {
+        let free = |entry: &WaitEntry| entry.owner.load(Relaxed) == NOBODY && entry.change_owner(NOBODY, me);
+        let abandoned = |entry: &WaitEntry| entry.take_if_owner_died(me);
+        let index = self.entries.iter().position(free).or_else(|| self.entries.iter().position(abandoned))?;
         self.used.fetch_max(index as u32 + 1, Relaxed);
-        let seat = &self.seats[index];
-        seat.topic.store(topic, Relaxed);
-        // Release: pairs with the load in `notify`, which then reads the owner and the topic.
-        seat.ticket.store(self.tickets.fetch_add(2, Relaxed) | 1, Release);
-        Some(seat)
+        let entry = &self.entries[index];
+        entry.condition.store(condition, Relaxed);
+        // Release: pairs with the load in `notify`, which then reads the owner and the condition.
+        entry.state.store(self.next_turn.fetch_add(2, Relaxed) | 1, Release);
+        Some(entry)
     }
 
-    /// Wakes the `count` oldest living waiters for `topic`, and says how many there were.
-    pub(crate) fn notify(&self, topic: u32, count: usize, is_alive: impl Fn(u32) -> bool) -> usize {
-        let used = self.seats.iter().take(self.used.load(Relaxed) as usize);
+    /// Wakes the `count` oldest living waiters for `condition`, and says how many there were.
+    pub(crate) fn notify(&self, condition: u32, count: usize, is_alive: impl Fn(u32) -> bool) -> usize {
+        let used = self.entries.iter().take(self.used.load(Relaxed) as usize);
         // Acquire: pairs with the store in `enlist`.
-        let tickets = used.map(|seat| (seat, seat.ticket.load(Acquire)));
-        let mut waiting: Vec<_> =
-            tickets.filter(|(seat, ticket)| ticket & 1 == 1 && seat.topic.load(Relaxed) == topic).collect();
-        let next = self.tickets.load(Relaxed);
-        waiting.sort_unstable_by_key(|(_, ticket)| ticket.wrapping_sub(next));
-        waiting.into_iter().filter(|(seat, ticket)| seat.notify(*ticket, &is_alive)).take(count).count()
+        let states = used.map(|entry| (entry, entry.state.load(Acquire)));
+        let mut waiting: Vec<_> = states
+            .filter(|(entry, state)| state & 1 == 1 && entry.condition.load(Relaxed) == condition)
+            .collect();
+        let next = self.next_turn.load(Relaxed);
+        waiting.sort_unstable_by_key(|(_, state)| state.wrapping_sub(next));
+        waiting.into_iter().filter(|(entry, state)| entry.notify(*state, &is_alive)).take(count).count()
     }
 }
 
-impl Seat {
-    fn change_owner(&self, owner: u32, me: &impl Member) -> bool {
+impl WaitEntry {
+    fn change_owner(&self, owner: u32, me: &impl Participant) -> bool {
         // AcqRel: pairs with the store in `leave`, and with the load of the owner in `notify`.
         self.owner.compare_exchange(owner, me.number(), AcqRel, Relaxed).is_ok()
     }
 
-    fn take_from_the_dead(&self, me: &impl Member) -> bool {
-        // Acquire: pairs with the store in `enlist`, so that the owner is no older than the ticket.
-        let ticket = self.ticket.load(Acquire);
+    fn take_if_owner_died(&self, me: &impl Participant) -> bool {
+        // Acquire: pairs with the store in `enlist`, so that the owner is no older than the state.
+        let state = self.state.load(Acquire);
         let owner = self.owner.load(Relaxed);
         if me.is_alive(owner) {
             return false;
         }
-        // First, or a notifier would take the old ticket for that of the new, living owner.
-        if ticket & 1 == 1 {
-            let _ = self.ticket.compare_exchange(ticket, IDLE, Relaxed, Relaxed);
+        // First, or a notifier would take the old state for that of the new, living owner.
+        if state & 1 == 1 {
+            let _ = self.state.compare_exchange(state, IDLE, Relaxed, Relaxed);
         }
         self.change_owner(owner, me)
     }
 
-    /// False if the waiter with this ticket has left or died.
-    fn notify(&self, ticket: u32, is_alive: impl Fn(u32) -> bool) -> bool {
-        // Acquire: pairs with `change_owner`, after which the ticket of a dead owner is void.
+    /// False if the waiter in this state has left or died.
+    fn notify(&self, state: u32, is_alive: impl Fn(u32) -> bool) -> bool {
+        // Acquire: pairs with `change_owner`, after which the state of a dead owner is void.
         let owner = self.owner.load(Acquire);
         let alive = is_alive(owner);
         // AcqRel: pairs with `wait` and `leave`.
-        if self.ticket.compare_exchange(ticket, NOTIFIED, AcqRel, Relaxed).is_err() {
+        if self.state.compare_exchange(state, NOTIFIED, AcqRel, Relaxed).is_err() {
             return false;
         }
         if alive {
-            futex::wake(&self.ticket, 1);
+            futex::wake(&self.state, 1);
         } else {
-            // Release: as in `leave`. It fails if a new waiter has already taken the seat over.
+            // Release: as in `leave`. It fails if a new waiter has already taken the entry over.
             let _ = self.owner.compare_exchange(owner, NOBODY, Release, Relaxed);
         }
         alive
     }
 
-    /// Waits for a notification. False on a timeout, after which the seat is still taken.
-    pub(crate) fn wait(&self, patience: &mut impl Patience) -> bool {
+    /// Waits for a notification. False on a timeout, after which the entry is still taken.
+    pub(crate) fn wait(&self, policy: &mut impl WaitPolicy) -> bool {
         // Acquire: pairs with the exchange in `notify`.
-        let ticket = self.ticket.load(Acquire);
-        let notified = || self.ticket.load(Acquire) == NOTIFIED;
-        if ticket == NOTIFIED || patience.spin(notified) {
+        let state = self.state.load(Acquire);
+        let notified = || self.state.load(Acquire) == NOTIFIED;
+        if state == NOTIFIED || policy.spin(notified) {
             return true;
         }
         while !notified() {
-            let Some(nap) = patience.nap(LONGEST_NAP) else { return false };
-            futex::wait(&self.ticket, ticket, Some(nap));
+            let Some(sleep) = policy.next_sleep(LONGEST_SLEEP) else { return false };
+            futex::wait(&self.state, state, Some(sleep));
         }
         true
     }
 
-    /// Gives the seat up, and says whether a notification reached it.
+    /// Gives the entry up, and says whether a notification reached it.
     pub(crate) fn leave(&self) -> bool {
         // AcqRel: pairs with the exchange in `notify`.
-        let notified = self.ticket.swap(IDLE, AcqRel) == NOTIFIED;
+        let notified = self.state.swap(IDLE, AcqRel) == NOTIFIED;
         // Release: pairs with `change_owner`.
         self.owner.store(NOBODY, Release);
         notified

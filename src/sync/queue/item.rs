@@ -1,9 +1,9 @@
-//! Items, and their form in the stream: a header, the parcel of attachments, then the bytes.
+//! Items, and their form in the stream: a header, the list of attachments, then the bytes.
 
 use super::stream::Stream;
-use crate::buffer::{Attachment, Depot};
+use crate::buffer::{Attachment, QueueChannel};
 use crate::error::{Error, Result};
-use crate::sync::protocol::ledger::{Reader, Writer};
+use crate::sync::protocol::queue_state::{Reader, Writer};
 use crate::sys::segment::human_size;
 
 /// An item with all that came with it. Use one again and again, and its memory is too.
@@ -23,7 +23,7 @@ pub struct Item {
 struct Header {
     len: u64,
     tag: u64,
-    parcel_len: u32,
+    list_len: u32,
     /// Derived from the serial number, so that neither zeros nor an older item pass for this one.
     check: u32,
 }
@@ -36,25 +36,25 @@ impl Header {
     }
 
     fn item_len(&self) -> u64 {
-        self.len.saturating_add(Self::LEN as u64 + u64::from(self.parcel_len))
+        self.len.saturating_add(Self::LEN as u64 + u64::from(self.list_len))
     }
 
     #[inline]
     fn encode(&self) -> [[u8; 8]; 3] {
-        [self.len, self.tag, u64::from(self.check) << 32 | u64::from(self.parcel_len)].map(u64::to_ne_bytes)
+        [self.len, self.tag, u64::from(self.check) << 32 | u64::from(self.list_len)].map(u64::to_ne_bytes)
     }
 
     #[inline]
     fn decode(bytes: &[u8]) -> Self {
         let [len, tag, rest] = crate::sys::words(bytes).map(u64::from_ne_bytes);
-        Self { len, tag, parcel_len: rest as u32, check: (rest >> 32) as u32 }
+        Self { len, tag, list_len: rest as u32, check: (rest >> 32) as u32 }
     }
 }
 
 /// An item on its way in.
 pub(super) struct Outgoing<'a> {
     pub(super) stream: Stream<'a>,
-    pub(super) parcel: &'a [u8],
+    pub(super) list: &'a [u8],
     pub(super) bytes: &'a [u8],
     pub(super) tag: u64,
 }
@@ -62,11 +62,11 @@ pub(super) struct Outgoing<'a> {
 impl Writer for Outgoing<'_> {
     #[inline]
     fn write(&mut self, serial: u64, mut position: u64) -> Result<u64> {
-        let parcel_len = u32::try_from(self.parcel.len()).map_err(|_| {
-            Error::too_large("the list of attachments", self.parcel.len() as u64, u32::MAX.into())
+        let list_len = u32::try_from(self.list.len()).map_err(|_| {
+            Error::too_large("the list of attachments", self.list.len() as u64, u32::MAX.into())
         })?;
         let header =
-            Header { len: self.bytes.len() as u64, tag: self.tag, parcel_len, check: Header::check(serial) };
+            Header { len: self.bytes.len() as u64, tag: self.tag, list_len, check: Header::check(serial) };
         let end = self.stream.end_of(position, header.item_len()).ok_or_else(|| {
             Error::exhausted(format!(
                 "no room for {} more in a queue that can store {}; its file is limited by RLIMIT_FSIZE, or by memfd_create being forbidden",
@@ -74,7 +74,7 @@ impl Writer for Outgoing<'_> {
                 human_size(self.stream.capacity()),
             ))
         })?;
-        for part in [header.encode().as_flattened(), self.parcel, self.bytes] {
+        for part in [header.encode().as_flattened(), self.list, self.bytes] {
             self.stream.write(&mut position, part)?;
         }
         Ok(end)
@@ -88,9 +88,9 @@ impl Writer for Outgoing<'_> {
 /// An item on its way out.
 pub(super) struct Incoming<'a> {
     pub(super) stream: Stream<'a>,
-    pub(super) depot: &'a Depot,
+    pub(super) channel: &'a QueueChannel,
     pub(super) max_len: u64,
-    pub(super) parcel: Vec<u8>,
+    pub(super) list: Vec<u8>,
     pub(super) item: &'a mut Item,
     /// Why the item was taken and dropped.
     pub(super) loss: Option<Error>,
@@ -112,7 +112,7 @@ impl Reader for Incoming<'_> {
         if header.len > self.max_len {
             return Err(Error::too_large("the next item", header.len, self.max_len));
         }
-        for (into, len) in [(&mut self.parcel, header.parcel_len as usize), (bytes, header.len as usize)] {
+        for (into, len) in [(&mut self.list, header.list_len as usize), (bytes, header.len as usize)] {
             into.try_reserve_exact(len).map_err(|_| {
                 Error::exhausted(format!("no memory for an item of {}", human_size(len as u64)))
             })?;
@@ -124,13 +124,13 @@ impl Reader for Incoming<'_> {
 
     #[inline]
     fn accept(&mut self) -> Result<()> {
-        if self.parcel.is_empty() {
+        if self.list.is_empty() {
             return Ok(());
         }
-        match self.depot.import(&self.parcel) {
+        match self.channel.import(&self.list) {
             // It would fail the same way for ever, and keep every later item from its consumer.
             Err(Error::Protocol(why)) => {
-                self.depot.discard(&self.parcel);
+                self.channel.discard(&self.list);
                 self.loss = Some(Error::InvalidData(format!("an item was dropped from its queue: {why}")));
             }
             attachments => self.item.attachments = attachments?,

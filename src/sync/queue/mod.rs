@@ -14,11 +14,11 @@ use self::item::{Incoming, Outgoing};
 pub use self::options::{GetOptions, PutOptions};
 use self::stream::{Storage, Stream};
 use super::Watch;
-use super::deadline::Deadline;
-use super::protocol::blocks::Blocks;
-use super::protocol::ledger::Ledger;
-use super::roll::{self, Me, Preamble, Roll};
-use crate::buffer::{Depot, Parcel};
+use super::deadline::{Deadline, at_once};
+use super::participants::{self, Participants, Preamble, ThisProcess};
+use super::protocol::chunks::Chunks;
+use super::protocol::queue_state::{FullQueueState, TAKERS};
+use crate::buffer::{QueueChannel, QueueExport};
 use crate::error::{During, Error, Result};
 use crate::sys::segment::{Backing, Segment};
 use crate::sys::shim::Ordering::Relaxed;
@@ -26,17 +26,15 @@ use crate::sys::shim::{AtomicU64, Shareable, Shared};
 
 const MAGIC: [u8; 8] = *b"shmpQUEU";
 /// How long a `try_` call waits for others who are in the middle of a put or get.
-const TURN_LIMIT: Duration = Duration::from_secs(1);
-
-pub(super) type Books = Ledger<{ Queue::TAKERS as usize }>;
+const LOCK_WAIT: Duration = Duration::from_secs(1);
 
 #[repr(C)]
 struct Layout {
     preamble: Preamble,
     /// Zero for no limit. Relaxed: it is written before the queue is handed to anyone.
     capacity: AtomicU64,
-    blocks: Blocks<{ stream::SLOTS }>,
-    books: Books,
+    chunks: Chunks<{ stream::SLOTS }>,
+    state: FullQueueState,
 }
 
 // SAFETY: `repr(C)`, and atomic integers and padding all the way down.
@@ -63,13 +61,13 @@ struct Parts {
     layout: Shared<Layout>,
     capacity: Option<u64>,
     storage: Storage,
-    roll: Roll,
-    depot: Depot,
+    participants: Participants,
+    channel: QueueChannel,
 }
 
 impl Queue {
     /// How many takers a queue keeps receipts for.
-    pub const TAKERS: u32 = 1 << 14;
+    pub const TAKERS: u32 = TAKERS;
 
     /// Makes a queue whose `put` never waits for a consumer.
     pub fn new() -> Result<Self> {
@@ -96,13 +94,19 @@ impl Queue {
         let layout = Shared::<Layout>::map(&segment)?;
         layout.preamble.write(MAGIC);
         layout.capacity.store(capacity, Relaxed);
-        Self::assemble(Depot::new(segment.clone())?, segment, layout)
+        Self::assemble(QueueChannel::new(segment.clone())?, segment, layout)
     }
 
-    fn assemble(depot: Depot, segment: Arc<Segment>, layout: Shared<Layout>) -> Result<Self> {
+    fn assemble(channel: QueueChannel, segment: Arc<Segment>, layout: Shared<Layout>) -> Result<Self> {
         let capacity = Some(layout.capacity.load(Relaxed)).filter(|&capacity| capacity != 0);
         let storage = Storage::map(&segment)?;
-        Ok(Self(Arc::new(Parts { layout, capacity, storage, roll: Roll::new(segment), depot })))
+        Ok(Self(Arc::new(Parts {
+            layout,
+            capacity,
+            storage,
+            participants: Participants::new(segment),
+            channel,
+        })))
     }
 
     /// Copies of the descriptors that another process needs for [`Queue::from_fds`]. A forked child simply
@@ -125,18 +129,18 @@ impl Queue {
     /// As [`Queue::to_fds`], without copying them.
     #[doc(hidden)]
     pub fn as_fds(&self) -> Vec<BorrowedFd<'_>> {
-        [self.0.roll.as_fd()].into_iter().chain(self.0.depot.fds()).collect()
+        [self.0.participants.as_fd()].into_iter().chain(self.0.channel.fds()).collect()
     }
 
     /// Opens a queue from the descriptors of [`Queue::to_fds`], in the same order.
     pub fn from_fds(fds: Vec<OwnedFd>) -> Result<Self> {
-        let [file, depot @ ..] = <[OwnedFd; 3]>::try_from(fds).map_err(|given| {
+        let [file, channel @ ..] = <[OwnedFd; 3]>::try_from(fds).map_err(|given| {
             Error::InvalidInput(format!("a queue has 3 descriptors, not {}", given.len()))
         })?;
-        let segment = Arc::new(roll::adopt(file)?);
+        let segment = Arc::new(participants::adopt(file)?);
         let layout = Shared::<Layout>::map(&segment)?;
         layout.preamble.check(MAGIC, "a queue")?;
-        Self::assemble(Depot::from_fds(depot, segment.clone())?, segment, layout)
+        Self::assemble(QueueChannel::from_fds(channel, segment.clone())?, segment, layout)
     }
 
     /// Adds an item, waiting for room if the queue is bounded and full.
@@ -147,7 +151,7 @@ impl Queue {
     /// Adds an item, or fails with [`Error::WouldBlock`] if the queue is full. It waits up to a second for
     /// producers that are in the middle of a put.
     pub fn try_put(&self, bytes: &[u8]) -> Result<()> {
-        in_turn(|timeout| self.put_timeout(bytes, timeout), || self.is_full())
+        without_waiting(|timeout| self.put_timeout(bytes, timeout), || self.is_full())
     }
 
     /// Adds an item, or fails with [`Error::TimedOut`].
@@ -172,17 +176,17 @@ impl Queue {
     pub fn put_with(&self, bytes: &[u8], options: PutOptions<'_>) -> Result<()> {
         let PutOptions { attachments, tag, timeout } = options;
         let deadline = &mut deadline(timeout);
-        let export = || deadline.retry(|_| self.0.depot.export(attachments));
-        let parcel = (!attachments.is_empty()).then(export).transpose()?;
+        let attempt = || deadline.retry(|_| self.0.channel.export(attachments));
+        let export = (!attachments.is_empty()).then(attempt).transpose()?;
         let mut outgoing = Outgoing {
             stream: self.stream(),
-            parcel: parcel.as_ref().map_or(&[], Parcel::bytes),
+            list: export.as_ref().map_or(&[], QueueExport::bytes),
             bytes,
             tag,
         };
-        self.books().put(&self.me()?, deadline, self.0.capacity, &mut outgoing)?;
-        if let Some(parcel) = parcel {
-            parcel.sent();
+        self.state().put(&self.me()?, deadline, self.0.capacity, &mut outgoing)?;
+        if let Some(export) = export {
+            export.sent();
         }
         Ok(())
     }
@@ -195,7 +199,7 @@ impl Queue {
     /// Takes an item, or fails with [`Error::WouldBlock`] if the queue is empty. It waits up to a second for
     /// consumers that are in the middle of a get.
     pub fn try_get(&self) -> Result<Vec<u8>> {
-        in_turn(|timeout| self.get_timeout(timeout), || self.is_empty())
+        without_waiting(|timeout| self.get_timeout(timeout), || self.is_empty())
     }
 
     /// Takes an item, or fails with [`Error::TimedOut`].
@@ -226,7 +230,7 @@ impl Queue {
         let deadline = &mut deadline(options.timeout).interruptible(options.interruptible);
         let got = deadline.retry(|deadline| {
             let mut incoming = self.incoming(item, options.max_len.unwrap_or(u64::MAX));
-            let got = self.books().get(&self.me()?, deadline, taker, &mut incoming);
+            let got = self.state().get(&self.me()?, deadline, taker, &mut incoming);
             got.and(incoming.loss.map_or(Ok(()), Err)).inspect_err(|_| item.bytes.clear())
         });
         got.map_err(|error| deadline.explain(error))
@@ -242,7 +246,7 @@ impl Queue {
     /// As [`Queue::take_receipt`], or fails with [`Error::TimedOut`] if a consumer stays in the middle of a get.
     pub fn take_receipt_timeout(&self, taker: u32, timeout: Duration) -> Result<Option<u64>> {
         let (me, deadline) = (self.me()?, &mut Deadline::for_lock(timeout));
-        self.books().take_receipt(
+        self.state().take_receipt(
             &me,
             deadline,
             checked_taker(taker)?,
@@ -252,7 +256,7 @@ impl Queue {
 
     /// Says that the work on one item is done. It fails if that is more items than were ever put.
     pub fn task_done(&self) -> Result<()> {
-        if self.books().task_done() {
+        if self.state().task_done() {
             return Ok(());
         }
         Err(Error::InvalidInput("task_done() called too many times".into()))
@@ -260,7 +264,7 @@ impl Queue {
 
     /// How many items were put and are not yet done.
     pub fn unfinished(&self) -> usize {
-        self.books().unfinished() as usize
+        self.state().unfinished() as usize
     }
 
     /// Waits until [`Queue::task_done`] has been called for every item.
@@ -287,12 +291,12 @@ impl Queue {
     /// Starts a [`Queue::join`] that can be taken up again after a timeout.
     #[doc(hidden)]
     pub fn watch(&self) -> Watch<'_> {
-        Watch::tasks(self.books())
+        Watch::tasks(self.state())
     }
 
     /// How many items the queue holds at this moment.
     pub fn len(&self) -> usize {
-        self.books().len() as usize
+        self.state().len() as usize
     }
 
     /// Whether it holds none at this moment.
@@ -310,24 +314,24 @@ impl Queue {
         self.0.capacity.map(|capacity| capacity as usize)
     }
 
-    fn books(&self) -> &Books {
-        &self.0.layout.books
+    fn state(&self) -> &FullQueueState {
+        &self.0.layout.state
     }
 
-    fn me(&self) -> Result<Me<'_>> {
-        self.0.roll.me(&self.0.layout.preamble)
+    fn me(&self) -> Result<ThisProcess<'_>> {
+        self.0.participants.me(&self.0.layout.preamble)
     }
 
     fn stream(&self) -> Stream<'_> {
-        Stream { storage: &self.0.storage, blocks: &self.0.layout.blocks, file: self.0.roll.as_fd() }
+        Stream { storage: &self.0.storage, chunks: &self.0.layout.chunks, file: self.0.participants.as_fd() }
     }
 
     fn incoming<'a>(&'a self, item: &'a mut Item, max_len: u64) -> Incoming<'a> {
         Incoming {
             stream: self.stream(),
-            depot: &self.0.depot,
+            channel: &self.0.channel,
             max_len,
-            parcel: Vec::new(),
+            list: Vec::new(),
             item,
             loss: None,
         }
@@ -352,13 +356,13 @@ fn checked_taker(taker: u32) -> Result<u32> {
 }
 
 /// Makes `attempt` without waiting, and again for as long as only a busy lock is in its way.
-fn in_turn<T>(attempt: impl Fn(Duration) -> Result<T>, hopeless: impl Fn() -> bool) -> Result<T> {
+fn without_waiting<T>(attempt: impl Fn(Duration) -> Result<T>, hopeless: impl Fn() -> bool) -> Result<T> {
     let (mut result, mut started) = (attempt(Duration::ZERO), None);
     while matches!(result, Err(Error::TimedOut))
         && !hopeless()
-        && started.get_or_insert_with(Instant::now).elapsed() < TURN_LIMIT
+        && started.get_or_insert_with(Instant::now).elapsed() < LOCK_WAIT
     {
         result = attempt(Duration::from_millis(1));
     }
-    super::at_once(result)
+    at_once(result)
 }

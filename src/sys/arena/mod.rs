@@ -1,9 +1,9 @@
 //! System calls behind arenas.
 
+pub(crate) mod fd_store;
 pub(crate) mod file;
 pub(crate) mod region;
 pub(crate) mod sealed;
-pub(crate) mod shelf;
 
 use super::fork::Process;
 

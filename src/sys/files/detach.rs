@@ -19,7 +19,7 @@ use nix::sys::wait::waitpid;
 use nix::unistd::{Pid, chdir, setsid};
 
 use super::Dir;
-use super::shed::{Essentials, close_all_but};
+use super::inherited::{Essentials, close_all_but};
 use crate::sys::retry;
 
 /// For each of the two children.
@@ -94,11 +94,11 @@ extern "C" fn first_child<T>(launch: *mut c_void) -> c_int {
     // SAFETY: the area is this process's copy of the command line, which nothing here reads.
     unsafe { retitle(launch.arguments.clone(), title) };
     // SAFETY: this process has one thread, and from here on uses only its stack, static data and `dirs`.
-    let shed = unsafe {
+    let released = unsafe {
         close_all_but(&dirs.map(|dir| dir.as_fd().as_raw_fd()))
             .and_then(|()| launch.essentials.unmap_the_rest())
     };
-    let Some(prepared) = shed.ok().and_then(|()| prepare(dirs)) else { return 1 };
+    let Some(prepared) = released.ok().and_then(|()| prepare(dirs)) else { return 1 };
     let body = || run(dirs, &prepared);
     // SAFETY: the second stack is unused, and `second_child` expects this argument.
     let daemon = unsafe { fork_into::<&dyn Fn()>(second_child, stack, &(&body as _)) };

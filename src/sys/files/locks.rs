@@ -83,12 +83,12 @@ fn conflicts(file: impl AsFd, mut range: libc::flock) -> nix::Result<bool> {
 
 /// Keeps a description, and so its locks, for this process alone: no child inherits it.
 #[derive(Debug)]
-pub(crate) struct Kept {
+pub(crate) struct KeptOpen {
     _descriptor: Option<PrivateFd>,
     _mapping: Option<Mapping>,
 }
 
-impl Kept {
+impl KeptOpen {
     /// Runs `open` with forks held off. The result must not be dropped in a forked child.
     pub(crate) fn open(open: impl FnOnce() -> Result<File>) -> Result<Self> {
         let mut mapping = None;

@@ -2,15 +2,16 @@
 
 mod detach;
 mod dir;
+mod inherited;
 mod listing;
+pub(crate) mod liveness;
 mod locks;
-mod shed;
 mod space;
+pub(crate) mod sparse;
 
 pub(crate) use detach::Detached;
 pub(crate) use dir::{Access, Dir, EntryKind, Identity, Status, user};
 pub(crate) use locks::{
-    Kept, is_byte_locked, is_locked, is_locked_alone, lock_alone, lock_byte, lock_shared, reopen, unlock,
-    unlock_byte,
+    KeptOpen, is_locked, is_locked_alone, lock_alone, lock_byte, lock_shared, reopen, unlock, unlock_byte,
 };
 pub(crate) use space::{check_len, largest_file, reserve, room};

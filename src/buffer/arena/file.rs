@@ -1,0 +1,214 @@
+//! An arena: one sparse file that holds a table of counts, and then many buffers.
+//!
+//! A slot's owner is alive for as long as the byte of that number is locked. The lock belongs to an open
+//! file description of its own, which lives on in a socket while it is in flight, and after that in a
+//! one-page mapping. So it costs no descriptor, and the kernel drops it at death.
+
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::counts::{Counts, Shape, Slot};
+use crate::buffer::strategy::{Strategy, strategy};
+use crate::cleanup::ArenaFile;
+use crate::error::{Error, Result};
+use crate::sys::arena::file::{self, Facts};
+use crate::sys::arena::region::Region;
+use crate::sys::files::{check_len, lock_byte, reopen, unlock_byte};
+use crate::sys::mapping::{Mapping, page_size};
+use crate::sys::random;
+use crate::sys::segment::{Backing, Segment};
+
+/// Random, so that only a process that was given the arena can name it. It also names a named file.
+pub(in crate::buffer) type ArenaId = u128;
+
+pub(in crate::buffer) const SLOTS: u32 = 1024;
+pub(in crate::buffer) const MAX_BLOCKS: u32 = 1 << 16;
+/// The first use of the first slot.
+pub(in crate::buffer) const CREATOR: Slot = Slot { index: 0, generation: 1 };
+
+/// The header's words are this, the number of blocks, and the two halves of the id.
+const MAGIC: u64 = u64::from_le_bytes(*b"shmbuf\0\x01");
+/// A multiple of every page size.
+const TABLE_ALIGN: usize = 1 << 16;
+
+/// Keeps a description, and so its lock, without a descriptor.
+pub(in crate::buffer) fn anchor(description: BorrowedFd<'_>) -> Result<Mapping> {
+    Mapping::read_only(description, 1)
+}
+
+#[derive(Debug)]
+pub(in crate::buffer) struct Arena {
+    pub(in crate::buffer) id: ArenaId,
+    pub(in crate::buffer) region: Arc<Region>,
+    pub(in crate::buffer) shape: Shape,
+    facts: Facts,
+    /// Where new descriptions come from. `None` for a named file that this process can open by name.
+    descriptor: Option<OwnedFd>,
+}
+
+impl Arena {
+    /// Makes an arena with room for `capacity` bytes in `blocks` buffers.
+    pub(in crate::buffer) fn create(capacity: usize, blocks: u32, strategy: Strategy) -> Result<Self> {
+        let shape = Shape { slots: SLOTS, blocks };
+        let len = table_len(shape) + capacity.next_multiple_of(TABLE_ALIGN);
+        check_len(len as u64)?;
+        let named = strategy == Strategy::NamedFiles || Backing::Memfd.effective() != Backing::Memfd;
+        let (id, fd) = if named {
+            let (name, fd) = ArenaFile::create(shape.row(0) * 8)?;
+            file::extend(fd.as_fd(), len)?;
+            (u128::from_le_bytes(name.to_bytes()), fd)
+        } else {
+            (random::uuid().as_u128(), Segment::create(c"shmpipe-arena", len, Backing::Memfd)?.into())
+        };
+        let facts = Facts::of(fd.as_fd()).ok_or_else(|| {
+            Error::InvalidInput("named files need /dev/shm to be a tmpfs; use the default strategy".into())
+        })?;
+        let arena = Self::map(id, shape, facts, fd, named)?;
+        for (word, value) in
+            arena.region.table().iter().zip([MAGIC, blocks.into(), id as u64, (id >> 64) as u64])
+        {
+            // Relaxed: others get the arena through a system call.
+            word.store(value, Relaxed);
+        }
+        Ok(arena)
+    }
+
+    /// Checks and maps a file that a peer says is the arena `id`.
+    pub(in crate::buffer) fn adopt(id: ArenaId, received: BorrowedFd<'_>) -> Result<Self> {
+        let refuse = |why: &str| Error::Protocol(format!("the peer's arena {why}"));
+        let facts = Facts::of(received).ok_or_else(|| refuse("is not a file in shared memory"))?;
+        let header = file::read_start::<32>(received).ok_or_else(|| refuse("is too short"))?;
+        let [magic, blocks, low, high] = crate::sys::words(&header).map(u64::from_ne_bytes);
+        if magic != MAGIC {
+            return Err(refuse("is damaged, or from another version of shmpipe"));
+        }
+        let shape = Shape { slots: SLOTS, blocks: blocks.min(MAX_BLOCKS.into()) as u32 };
+        if u128::from(high) << 64 | u128::from(low) != id || blocks != u64::from(shape.blocks) {
+            return Err(refuse("has a damaged header"));
+        }
+        if facts.len < table_len(shape) {
+            return Err(refuse("is too short"));
+        }
+        if facts.can_shrink() {
+            // In this user's private directory only this user can truncate it.
+            match name_of(id).open() {
+                Ok(fd) if is_same_file(fd.as_fd(), facts) => return Self::map(id, shape, facts, fd, true),
+                Err(error @ Error::Exhausted { .. }) => return Err(error),
+                _ if strategy() == Strategy::NamedFiles => {}
+                _ => {
+                    return Err(refuse(
+                        "is neither sealed nor in this user's /dev/shm (was that emptied?); to accept it, choose Strategy::NamedFiles on both sides",
+                    ));
+                }
+            }
+        }
+        // Not `received` itself, whose lock the mapping would keep.
+        Self::map(id, shape, facts, reopen(received)?, false)
+    }
+
+    fn map(id: ArenaId, shape: Shape, facts: Facts, fd: OwnedFd, by_name: bool) -> Result<Self> {
+        let region = Arc::new(Region::map(fd.as_fd(), table_len(shape), facts.len)?);
+        Ok(Self { id, region, shape, facts, descriptor: (!by_name).then_some(fd) })
+    }
+
+    #[inline]
+    pub(in crate::buffer) fn counts(&self) -> Counts<'_> {
+        Counts { words: self.region.table(), shape: self.shape }
+    }
+
+    pub(in crate::buffer) fn is_file(&self, fd: BorrowedFd<'_>) -> bool {
+        is_same_file(fd, self.facts)
+    }
+
+    /// Whether its pages come from `/dev/shm`, which can run out.
+    pub(in crate::buffer) fn is_named(&self) -> bool {
+        self.facts.can_shrink()
+    }
+
+    pub(in crate::buffer) fn descriptor(&self) -> Option<RawFd> {
+        self.descriptor.as_ref().map(AsRawFd::as_raw_fd)
+    }
+
+    /// A new description.
+    pub(in crate::buffer) fn open(&self) -> Result<OwnedFd> {
+        self.descriptor.as_ref().map_or_else(|| name_of(self.id).open(), |fd| reopen(fd.as_fd()))
+    }
+
+    /// The bytes of a block that the caller holds, if the table states a possible range.
+    #[inline]
+    pub(in crate::buffer) fn extent(&self, block: u32) -> Option<Range<usize>> {
+        let (offset, len) = self.counts().extent(block);
+        let (start, end) = (usize::try_from(offset).ok()?, usize::try_from(offset.checked_add(len)?).ok()?);
+        let data = self.region.data();
+        (data.start <= start && end <= data.end).then_some(start..end)
+    }
+
+    /// Takes a slot, which stays taken for as long as the returned description lives.
+    pub(in crate::buffer) fn take_slot(&self) -> Result<(Slot, OwnedFd)> {
+        let (description, counts) = (self.open()?, self.counts());
+        let used =
+            counts.slots_used().ok_or_else(|| Error::Protocol("an arena's table is damaged".into()))?;
+        let vacant = (0..used).filter(|&index| counts.slot(index).is_none());
+        // A dead owner's slot looks taken. Trying each costs a system call, so that is done now and then.
+        let perhaps_dead = 0..if used % 8 == 0 { used } else { 0 };
+        for index in vacant.chain(perhaps_dead).chain(used..SLOTS) {
+            if lock_byte(&description, index)? {
+                if index >= used && self.is_named() {
+                    // Some rows ahead, so that a full /dev/shm seldom keeps a receiver or a child out.
+                    let rows = self.shape.row(used) * 8..self.shape.row((index + 1).next_multiple_of(8)) * 8;
+                    ArenaFile::reserve(description.as_fd(), rows)?;
+                }
+                return Ok((counts.occupy(index), description));
+            }
+        }
+        Err(Error::exhausted(format!(
+            "an arena is shared by {SLOTS} processes, connections and undelivered messages, which is the limit"
+        )))
+    }
+
+    /// Drops what the dead held in `slots`.
+    pub(in crate::buffer) fn reap(&self, slots: impl Iterator<Item = Slot>) {
+        let mut slots = slots.peekable();
+        let Some(Ok(description)) = slots.peek().map(|_| self.open()) else { return };
+        for Slot { index, .. } in slots {
+            if matches!(lock_byte(&description, index), Ok(true)) {
+                self.counts().vacate(index);
+                unlock_byte(&description, index);
+            }
+        }
+    }
+
+    /// Whether the creator is known to have gone. Then nothing in the arena is ever used again.
+    #[inline]
+    pub(in crate::buffer) fn is_orphan(&self) -> bool {
+        !self.counts().is_open(CREATOR)
+    }
+
+    /// Gives a block's pages back to the system if nobody holds it.
+    pub(in crate::buffer) fn evict(&self, own: Slot, block: u32) {
+        if self.counts().extent(block).1 >= page_size() as u64 {
+            self.counts().evict(own, block, || _ = self.extent(block).map(|range| self.region.punch(range)));
+        }
+    }
+
+    /// Unmaps it, and removes a named file that nobody else holds.
+    pub(in crate::buffer) fn close(self) {
+        let name = self.descriptor.is_none().then(|| name_of(self.id));
+        drop(self);
+        name.into_iter().for_each(ArenaFile::remove_if_abandoned);
+    }
+}
+
+pub(in crate::buffer) fn name_of(id: ArenaId) -> ArenaFile {
+    ArenaFile::from_bytes(id.to_le_bytes())
+}
+
+fn table_len(shape: Shape) -> usize {
+    (shape.row(shape.slots) * 8).next_multiple_of(TABLE_ALIGN)
+}
+
+fn is_same_file(fd: BorrowedFd<'_>, facts: Facts) -> bool {
+    Facts::of(fd).is_some_and(|found| found.identity == facts.identity)
+}

@@ -1,0 +1,145 @@
+//! Listing attachments, and putting their references in flight.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use super::wire::{self, Arrival, BufferEntry, Entry, MAX_ATTACHMENTS};
+use crate::buffer::arena::counts::Slot;
+use crate::buffer::arena::file::ArenaId;
+use crate::buffer::handles::attachment::Attachment;
+use crate::buffer::handles::buffer::Buffer;
+use crate::buffer::holders::open_arena::Channel;
+use crate::buffer::holders::open_arenas::{self, OpenArenas};
+use crate::error::{During, Error, Result};
+use crate::sys::random;
+
+/// Attachments in transit. Dropping it takes them back, unless [`Exported::sent`] was called.
+#[derive(Debug)]
+pub(crate) struct Exported {
+    pub(super) list: Vec<u8>,
+    /// What travels in place of a list that is too long.
+    pub(super) spilled: Option<Vec<u8>>,
+    pub(super) fds: Vec<OwnedFd>,
+    /// `None` if the list stands alone.
+    channel: Option<Channel>,
+    /// The leases that no receiver has yet.
+    pub(super) new_leases: Vec<(ArenaId, Slot)>,
+}
+
+impl Exported {
+    /// Also moves buffers that are on the heap into shared memory, which takes the lock on the open arenas.
+    #[inline]
+    pub(super) fn prepare(attachments: &[Attachment], channel: Option<Channel>) -> Result<Self> {
+        if attachments.len() > MAX_ATTACHMENTS {
+            return Err(Error::InvalidInput(format!(
+                "a message carries at most {MAX_ATTACHMENTS} attachments, not {}",
+                attachments.len()
+            )));
+        }
+        for attachment in attachments {
+            if let Attachment::Buffer(buffer) = attachment {
+                buffer.share()?;
+            }
+        }
+        let mut list = Vec::with_capacity(1 + attachments.len() * wire::MAX_ENTRY_LEN);
+        list.push(wire::VERSION);
+        Ok(Self { list, spilled: None, fds: Vec::new(), channel, new_leases: Vec::new() })
+    }
+
+    /// Lists the attachments that it was prepared for, and puts their references in flight.
+    #[inline]
+    pub(super) fn fill(&mut self, arenas: &mut OpenArenas, attachments: &[Attachment]) -> Result<()> {
+        let key = || random::uuid().as_u128();
+        for attachment in attachments {
+            let entry = match attachment {
+                Attachment::Buffer(buffer) => Entry::Buffer(self.add_buffer(arenas, buffer)?),
+                Attachment::Fd(fd) => {
+                    self.fds.push(fd.try_clone().during("copy a descriptor")?);
+                    Entry::Fd { key: key() }
+                }
+                Attachment::Frozen(frozen) => {
+                    let (fd, range) = frozen.to_parts()?;
+                    self.fds.push(fd);
+                    Entry::Frozen { key: key(), range }
+                }
+            };
+            entry.write(&mut self.list);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn add_buffer(&mut self, arenas: &mut OpenArenas, buffer: &Buffer) -> Result<BufferEntry> {
+        let (reference, range) = buffer.shared()?;
+        let (arena, block) = (reference.arena, reference.block);
+        let open = arenas.get(arena)?;
+        let known = match self.new_leases.iter().find(|(id, _)| *id == arena) {
+            Some(&(_, lease)) => open.arena.counts().add_in_flight(lease, block.index).then_some(lease),
+            None => self.channel.and_then(|channel| open.send_on(channel, block.index)),
+        };
+        if let Some(lease) = known {
+            return Ok(BufferEntry { arena, lease, arrival: Arrival::Known, block, range });
+        }
+        let (lease, description) = open.send_on_new_lease(block.index)?;
+        self.fds.push(description);
+        self.new_leases.push((arena, lease));
+        let arrival = if self.channel.is_some() { Arrival::Kept } else { Arrival::Once };
+        Ok(BufferEntry { arena, lease, arrival, block, range })
+    }
+
+    /// Lets later lists use the new leases, now that they will reach the receiver.
+    pub(super) fn bind_leases(&mut self, arenas: &OpenArenas) {
+        for (arena, lease) in self.new_leases.drain(..) {
+            if let (Some(open), Some(channel)) = (arenas.by_id.get(&arena), self.channel) {
+                open.arena.counts().bind(lease, channel);
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn bytes(&self) -> &[u8] {
+        self.spilled.as_ref().unwrap_or(&self.list)
+    }
+
+    /// At most as many as one message on a socket can carry.
+    #[inline]
+    pub(crate) fn fds(&self) -> Vec<BorrowedFd<'_>> {
+        self.fds.iter().map(AsFd::as_fd).collect()
+    }
+
+    /// The receiver will import it, so its references now belong to the channel.
+    #[inline]
+    pub(crate) fn sent(mut self) {
+        if !self.new_leases.is_empty() {
+            self.bind_leases(&open_arenas::lock());
+        }
+        self.list.clear();
+    }
+}
+
+impl Drop for Exported {
+    #[inline]
+    fn drop(&mut self) {
+        if self.list.len() > 1 {
+            drop_in_flight(&open_arenas::lock(), &self.list);
+        }
+    }
+}
+
+/// Drops a list's references in flight.
+#[inline]
+pub(super) fn drop_in_flight(arenas: &OpenArenas, list: &[u8]) {
+    let mut has_own_leases = false;
+    for BufferEntry { arena, lease, block, arrival, .. } in wire::buffer_entries(list) {
+        let Some(counts) = arenas.by_id.get(&arena).map(|open| open.arena.counts()) else { continue };
+        // A lease beyond those in use is a lie, and its row may have no pages.
+        if counts.slots_used().is_some_and(|used| lease.index < used) && block.index < counts.shape.blocks {
+            counts.drop_in_flight(lease, block.index);
+            has_own_leases |= arrival == Arrival::Once;
+        }
+    }
+    if has_own_leases {
+        for entry in wire::buffer_entries(list).filter(|entry| entry.arrival == Arrival::Once) {
+            arenas.by_id.get(&entry.arena).map(|open| open.arena.counts().close_if_idle(entry.lease));
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! All the arenas that this process has open, under one lock that a fork cannot catch half way.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::mem::ManuallyDrop;
+use std::ops::Range;
+use std::os::fd::BorrowedFd;
+use std::sync::{Mutex, MutexGuard, Once, Weak};
+
+use super::open_arena::{Channel, HeldBlock, OpenArena, TICKETS};
+use super::queue_descriptors::QueueDescriptors;
+use crate::buffer::arena::allocator::Allocator;
+use crate::buffer::arena::file::{Arena, ArenaId};
+use crate::error::{Error, Result};
+use crate::sys::clock::coarse_millis;
+
+/// An arena that has not been used for this many milliseconds is idle.
+const IDLE: u64 = 1000;
+/// Dropping a buffer this long after its arena's last use checks whether the creator lives.
+const QUIET: u64 = 100;
+/// Even a busy arena is checked for dead holders this often.
+const OVERDUE: u64 = 60_000;
+/// Above this many arenas, a channel lets go of those that it has no present use for.
+const MANY_ARENAS: usize = 64;
+/// Keeps a hostile peer from using up this process's descriptors.
+const MAX_ARENAS: usize = 512;
+
+static OPEN_ARENAS: Mutex<OpenArenas> = Mutex::new(OpenArenas {
+    by_id: BTreeMap::new(),
+    queues: Vec::new(),
+    now: 0,
+    last_tidy: 0,
+    cold_bytes: 0,
+});
+static FORK_HANDLERS: Once = Once::new();
+
+thread_local! {
+    static HELD_ACROSS_FORK: Cell<Option<ManuallyDrop<MutexGuard<'static, OpenArenas>>>> = const { Cell::new(None) };
+}
+
+#[derive(Debug)]
+pub(in crate::buffer) struct OpenArenas {
+    pub(in crate::buffer) by_id: BTreeMap<ArenaId, OpenArena>,
+    /// The queues that have carried attachments to or from this process.
+    pub(in crate::buffer) queues: Vec<Weak<QueueDescriptors>>,
+    /// When the lock was taken, in milliseconds.
+    pub(in crate::buffer) now: u64,
+    last_tidy: u64,
+    /// Allocated from untouched memory since the last search for dead holders.
+    pub(in crate::buffer) cold_bytes: usize,
+}
+
+#[inline]
+pub(in crate::buffer) fn lock() -> MutexGuard<'static, OpenArenas> {
+    FORK_HANDLERS.call_once(|| crate::sys::arena::on_fork(before_fork, in_parent, in_child));
+    let mut arenas = crate::sys::lock(&OPEN_ARENAS);
+    arenas.now = coarse_millis();
+    arenas
+}
+
+/// Lets go of idle memory and dead arenas, at most once a second. Call it whenever a sleep times out.
+pub(crate) fn tidy() {
+    if FORK_HANDLERS.is_completed() {
+        lock().tidy_if_due();
+    }
+}
+
+impl OpenArenas {
+    /// An arena that is being used.
+    #[inline]
+    pub(in crate::buffer) fn get(&mut self, id: ArenaId) -> Result<&mut OpenArena> {
+        let unknown = || Error::Protocol("a buffer is in an arena that was never sent".into());
+        let open = self.by_id.get_mut(&id).ok_or_else(unknown)?;
+        open.last_use = self.now;
+        Ok(open)
+    }
+
+    /// Joins an arena that came over `channel`, unless this process is in it already.
+    pub(in crate::buffer) fn join(
+        &mut self,
+        id: ArenaId,
+        file: BorrowedFd<'_>,
+        channel: Channel,
+    ) -> Result<&mut OpenArena> {
+        match self.by_id.get(&id) {
+            Some(open) if open.arena.is_file(file) => {}
+            Some(_) => return Err(Error::Protocol("two different files claim to be one arena".into())),
+            None => {
+                self.limit_arenas_of(channel)?;
+                let mut open = OpenArena::join(Arena::adopt(id, file)?, None, self.now)?;
+                open.channels.insert(channel, None);
+                self.by_id.insert(id, open);
+            }
+        }
+        self.get(id)
+    }
+
+    fn limit_arenas_of(&mut self, channel: Channel) -> Result<()> {
+        let is_spare = |open: &OpenArena| open.holds_nothing() && open.channels.contains_key(&channel);
+        if self.by_id.values().filter(|open| is_spare(open)).count() < MANY_ARENAS {
+            return Ok(());
+        }
+        // Not those just used: the list that is being read may refer to them.
+        let now = self.now;
+        for open in self.by_id.values_mut().filter(|open| is_spare(open) && open.last_use != now) {
+            open.forget_idle_channels(|other| other == channel);
+        }
+        self.leave_where(OpenArena::is_done);
+        if self.by_id.values().filter(|open| is_spare(open)).count() >= MAX_ARENAS {
+            return Err(Error::exhausted(format!(
+                "the peer has buffers in flight from over {MAX_ARENAS} arenas"
+            )));
+        }
+        Ok(())
+    }
+
+    /// The channel will bring no more buffers.
+    pub(in crate::buffer) fn forget_channel(&mut self, channel: Channel) {
+        for open in self.by_id.values_mut() {
+            if open.channels.remove(&channel).is_some() && !open.is_done() {
+                open.free_unheld(self.now);
+            }
+        }
+        self.leave_where(OpenArena::is_done);
+        self.keep_to_budget();
+    }
+
+    #[inline]
+    pub(in crate::buffer) fn release(&mut self, id: ArenaId, block: u32, range: Range<usize>) {
+        let Some(open) = self.by_id.get_mut(&id) else { return };
+        open.release(block, range);
+        if open.allocator.is_some() {
+            self.keep_to_budget();
+        } else if open.is_done() {
+            self.leave_where(OpenArena::is_done);
+        } else if self.now > open.last_use.max(open.last_search) + QUIET {
+            open.free_unheld(self.now);
+        }
+        self.tidy_if_due();
+    }
+
+    /// A reference to the block that holds `len` bytes at `address`, and where in its arena they start.
+    pub(in crate::buffer) fn find(&mut self, address: usize, len: usize) -> Option<(HeldBlock, usize)> {
+        self.by_id.values_mut().find_map(|open| {
+            let offset = open.arena.region.offset_of(address)?;
+            Some((open.find(offset..offset.checked_add(len)?)?, offset))
+        })
+    }
+
+    #[inline]
+    pub(in crate::buffer) fn tidy_if_due(&mut self) {
+        if self.now >= self.last_tidy + IDLE {
+            self.tidy(IDLE);
+        }
+    }
+
+    /// Gives back all that can be spared in the arenas that have been unused for `idle` milliseconds.
+    #[cold]
+    pub(in crate::buffer) fn tidy(&mut self, idle: u64) {
+        let now = self.now;
+        self.last_tidy = now;
+        let is_idle = |open: &OpenArena| now >= open.last_use + idle;
+        for open in self.by_id.values_mut() {
+            if is_idle(open) || now >= open.last_search + OVERDUE {
+                open.free_unheld(now);
+            }
+            if is_idle(open) {
+                match &mut open.allocator {
+                    Some(allocator) => allocator.release_warm(&open.arena, usize::MAX),
+                    None => open.evict_all(),
+                }
+                let is_orphan = open.arena.is_orphan();
+                open.forget_idle_channels(|channel| is_orphan || channel == TICKETS);
+            }
+        }
+        let is_empty = |open: &OpenArena| {
+            open.allocator.as_ref().is_some_and(|allocator| allocator.blocks_in_use() == 0)
+        };
+        self.leave_where(|open| open.is_done() || is_idle(open) && is_empty(open));
+        self.queues.retain(|queue| queue.upgrade().inspect(|queue| queue.tidy(now, idle)).is_some());
+        self.keep_to_budget();
+    }
+
+    pub(super) fn allocators(&mut self) -> impl Iterator<Item = (&Arena, &mut Allocator)> {
+        self.by_id.values_mut().filter_map(|open| Some((&open.arena, open.allocator.as_mut()?)))
+    }
+
+    /// Gives warm memory back to the system once there is too much of it.
+    #[inline]
+    pub(super) fn keep_to_budget(&mut self) {
+        let mut warm: usize = self.allocators().map(|(_, allocator)| allocator.warm_bytes()).sum();
+        for (arena, allocator) in self.allocators() {
+            if warm > allocator.budget {
+                let before = allocator.warm_bytes();
+                // Down to half, so that not every drop makes a system call.
+                allocator.release_warm(arena, warm - allocator.budget / 2);
+                warm -= before - allocator.warm_bytes();
+            }
+        }
+    }
+
+    fn leave_where(&mut self, pick: impl Fn(&OpenArena) -> bool) {
+        let leaving: Vec<_> = self.by_id.iter().filter(|(_, open)| pick(open)).map(|(&id, _)| id).collect();
+        leaving.iter().filter_map(|id| self.by_id.remove(id)).for_each(OpenArena::leave);
+    }
+}
+
+extern "C" fn before_fork() {
+    let mut arenas = crate::sys::lock(&OPEN_ARENAS);
+    arenas.by_id.values_mut().for_each(OpenArena::before_fork);
+    HELD_ACROSS_FORK.set(Some(ManuallyDrop::new(arenas)));
+}
+
+extern "C" fn in_parent() {
+    after_fork(false);
+}
+
+extern "C" fn in_child() {
+    after_fork(true);
+}
+
+fn after_fork(in_child: bool) {
+    let Some(mut arenas) = HELD_ACROSS_FORK.take().map(ManuallyDrop::into_inner) else { return };
+    arenas.by_id.retain(|_, open| {
+        open.after_fork(in_child);
+        !(in_child && open.is_done())
+    });
+}

@@ -1,0 +1,7 @@
+//! Attached arrays.
+
+pub(super) mod element;
+pub(super) mod raw;
+pub(super) mod typed;
+#[cfg(feature = "ndarray")]
+mod view;

@@ -1,0 +1,112 @@
+//! The processes that share one segment, and which of them live.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use super::protocol::caller::{LAST_PARTICIPANT, Participant};
+use crate::error::{Error, Result};
+use crate::sys::files::liveness::{self, Presence};
+use crate::sys::per_process::ForkLocal;
+use crate::sys::segment::{Backing, Segment};
+use crate::sys::shim::Ordering::Relaxed;
+use crate::sys::shim::{AtomicU32, AtomicU64};
+
+/// The version of every layout in this module. Any change to one needs a new number.
+const VERSION: u32 = 1;
+
+/// What every segment of this module starts with. Relaxed throughout: passing the descriptor orders the
+/// first two words, and the kernel checks numbers drawn from the third.
+#[repr(C)]
+pub(super) struct Preamble {
+    magic: AtomicU64,
+    version: AtomicU32,
+    joined: AtomicU32,
+}
+
+impl Preamble {
+    pub(super) fn write(&self, magic: [u8; 8]) {
+        self.magic.store(u64::from_ne_bytes(magic), Relaxed);
+        self.version.store(VERSION, Relaxed);
+    }
+
+    pub(super) fn check(&self, magic: [u8; 8], what: &str) -> Result<()> {
+        if self.magic.load(Relaxed) != u64::from_ne_bytes(magic) {
+            return Err(Error::InvalidData(format!("the descriptor is not that of {what}")));
+        }
+        match self.version.load(Relaxed) {
+            VERSION => Ok(()),
+            other => Err(Error::InvalidData(format!(
+                "the descriptor is that of {what} in format {other}, and this release reads format {VERSION}"
+            ))),
+        }
+    }
+}
+
+/// Checks a descriptor that came from another process.
+pub(super) fn adopt(fd: OwnedFd) -> Result<Segment> {
+    Segment::adopt(fd, Backing::Memfd.effective())
+}
+
+/// A segment, and the processes that use it.
+pub(super) struct Participants {
+    segment: Arc<Segment>,
+    joined: ForkLocal<(u32, Presence)>,
+}
+
+impl Participants {
+    pub(super) fn new(segment: Arc<Segment>) -> Self {
+        Self { segment, joined: ForkLocal::new() }
+    }
+
+    /// This process as a participant. It joins on its first call, and a forked child on its own first call.
+    #[inline]
+    pub(super) fn me(&self, preamble: &Preamble) -> Result<ThisProcess<'_>> {
+        let &(number, _) = self.joined.get_or_build(|| self.join(preamble))?;
+        Ok(ThisProcess { number, participants: self })
+    }
+
+    fn join(&self, preamble: &Preamble) -> Result<(u32, Presence)> {
+        let presence = Presence::open(self.as_fd())?;
+        // A number is taken only if the count has gone all the way round, or was overwritten.
+        for _ in 0..4096 {
+            let number = preamble.joined.fetch_add(1, Relaxed) % LAST_PARTICIPANT + 1;
+            if presence.mark(number)? {
+                return Ok((number, presence));
+            }
+        }
+        Err(Error::Protocol("another process has locked the participants' numbers".into()))
+    }
+
+    /// Whether `number` is this process's.
+    #[inline]
+    pub(super) fn is_mine(&self, number: u32) -> bool {
+        self.joined.get().is_some_and(|joined| joined.0 == number)
+    }
+
+    pub(super) fn is_alive(&self, number: u32) -> bool {
+        self.is_mine(number) || liveness::is_marked(self.as_fd(), number)
+    }
+}
+
+impl AsFd for Participants {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.segment.as_fd()
+    }
+}
+
+/// This process, as a user of one segment.
+pub(super) struct ThisProcess<'a> {
+    number: u32,
+    participants: &'a Participants,
+}
+
+impl Participant for ThisProcess<'_> {
+    #[inline]
+    fn number(&self) -> u32 {
+        self.number
+    }
+
+    fn is_alive(&self, number: u32) -> bool {
+        self.participants.is_alive(number)
+    }
+}

@@ -1,0 +1,29 @@
+//! What the protocols ask of their caller: who it is, and how it waits.
+
+use std::time::Duration;
+
+/// How long a caller is willing to wait, and in what way.
+pub(crate) trait WaitPolicy {
+    /// Polls `ready` for a moment, if that is likely to pay. True if it came to hold.
+    fn spin(&mut self, ready: impl FnMut() -> bool) -> bool;
+
+    /// How long to sleep now, at most `longest`; `None` once the time is up.
+    fn next_sleep(&mut self, longest: Duration) -> Option<Duration>;
+
+    /// What is left of it, for a lock that is only ever held briefly.
+    fn for_brief_lock(&self) -> Self;
+}
+
+/// A process, as the others that share some memory know it.
+pub(crate) trait Participant {
+    /// Its number: from 1 to [`LAST_PARTICIPANT`], and that of no other living process.
+    fn number(&self) -> u32;
+
+    /// Whether the process with this number lives.
+    fn is_alive(&self, number: u32) -> bool;
+}
+
+pub(crate) const LAST_PARTICIPANT: u32 = u32::MAX >> 1;
+
+/// The longest sleep of a waiter, and so the longest that a killed waker can delay it.
+pub(super) const LONGEST_SLEEP: Duration = Duration::from_millis(100);
