@@ -3,7 +3,7 @@
 from multiprocessing import AuthenticationError, BufferTooShort
 from queue import Empty, Full
 
-from . import _stdlib as _stdlib
+from . import _pickling as _pickling
 from ._arrays import empty, get_sharing_strategy, is_shared, set_sharing_strategy, share, zeros
 from ._connection import Connection, Pipe
 from ._listener import Client, Listener, connect_async

@@ -1,17 +1,20 @@
 """Numpy arrays in shared memory."""
 
+from __future__ import annotations
+
 import math
 import operator
 import sys
+import warnings
 from collections.abc import Iterable
-from typing import Any, Literal, SupportsIndex, TypeAlias
-
-import numpy as np
-from numpy.ma import MaskedArray
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from typing import TYPE_CHECKING, Any, Literal, SupportsIndex, TypeAlias
 
 from . import _native
-from ._native import Buffer, Memory, NamedMemory
+from ._native import Buffer, NamedMemory
+from ._numpy import if_imported, np
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Reduction = tuple[Any, ...]
 Shape: TypeAlias = SupportsIndex | Iterable[SupportsIndex]
@@ -33,17 +36,21 @@ def share(array: ArrayLike) -> NDArray[Any]:
     """A copy of `array` in shared memory, or `array` itself if it is there already."""
     if isinstance(array, np.ndarray) and is_shared(array):
         return array
-    if isinstance(array, MaskedArray):
+    if isinstance(array, np.ma.MaskedArray):
         return _masked(share(array.data), share(np.ma.getmaskarray(array)), array.fill_value, array.hardmask)
-    source = np.asarray(array)
-    copy = empty(source.shape, source.dtype, "F" if np.isfortran(source) else "C")
+    return shared_copy(np.asarray(array), for_message=False)
+
+
+def shared_copy(source: NDArray[Any], for_message: bool = True) -> NDArray[Any]:
+    """The elements of `source`, in new shared memory."""
+    copy = _allocate(source.shape, source.dtype, "F" if np.isfortran(source) else "C", False, for_message)
     np.copyto(copy, source)
     return copy
 
 
 def is_shared(array: object) -> bool:
     """Whether `array` is a numpy array in shared memory, or a view of one."""
-    return isinstance(array, np.ndarray) and _whereabouts(array) is not None
+    return if_imported() is not None and _native.locate_array(array) is not None
 
 
 def set_sharing_strategy(strategy: Strategy) -> None:
@@ -58,9 +65,11 @@ def get_sharing_strategy() -> Strategy:
     return "file_system" if _native.uses_named_files() else "file_descriptor"
 
 
-def _allocate(shape: Shape, dtype: DTypeLike, order: Order, zeroed: bool) -> NDArray[Any]:
+def _allocate(
+    shape: Shape, dtype: DTypeLike, order: Order, zeroed: bool, is_copy: bool = False
+) -> NDArray[Any]:
     lengths, element = layout(shape, dtype, order)
-    memory: Any = Buffer(min(math.prod(lengths) * element.itemsize, sys.maxsize), zeroed)
+    memory: Any = Buffer(min(math.prod(lengths) * element.itemsize, sys.maxsize), zeroed, is_copy)
     return np.ndarray(lengths, element, memory, order=order)
 
 
@@ -83,11 +92,6 @@ def layout(shape: Shape, dtype: DTypeLike, order: str) -> tuple[list[int], np.dt
     return [*lengths, *sample.shape[1:]], sample.dtype
 
 
-def _whereabouts(array: NDArray[Any]) -> tuple[Memory, int] | None:
-    # By address, because the chain of bases ends at a capsule in a view made by torch or DLPack.
-    return None if array.flags.owndata else _native.locate(array.__array_interface__["data"][0])
-
-
 def pickles_as_numpy_does(kind: type[NDArray[Any]]) -> bool:
     """Whether this kind of array has no state in its pickle but the elements."""
     return all(
@@ -98,22 +102,35 @@ def pickles_as_numpy_does(kind: type[NDArray[Any]]) -> bool:
 
 def reduce_by_reference(array: NDArray[Any]) -> Reduction | None:
     """How to rebuild `array` over the same memory, if that is shared."""
-    found = _whereabouts(array)
-    # A named array that has lost its name can only be copied.
-    if found is None or (isinstance(found[0], NamedMemory) and not found[0].has_name()):
+    if (found := _native.locate_array(array)) is None:
         return None
-    if type(array) is MaskedArray:
-        return _masked, (array.data, array.mask, array.fill_value, array.hardmask)
-    return _view, (type(array), *found, array.shape, array.strides, array.dtype, array.flags.writeable)
+    if isinstance(memory := found[0], NamedMemory) and not memory.has_name():
+        warnings.warn(
+            f"the named array {memory.path!r} was removed or replaced, so it is sent as a copy:"
+            " neither process will see the other's writes",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+        return None
+    if type(array) is np.ma.MaskedArray:
+        return reduce_masked(array, array.data, array.mask)
+    dtype = _native.type_letter(array.dtype) or array.dtype
+    return _view, (type(array), *found, array.shape, array.strides, dtype, array.flags.writeable)
 
 
+def reduce_masked(array: Any, data: Any, mask: Any) -> Reduction:
+    """A masked array as its elements and its mask, each of which then travels as any array does."""
+    return _masked, (data, mask, array.fill_value, array.hardmask)
+
+
+# Pickles name this function and the next, so their names and arguments stay.
 def _view(
     kind: type[NDArray[Any]],
     memory: Any,
     offset: int,
     shape: tuple[int, ...],
     strides: tuple[int, ...],
-    dtype: np.dtype[Any],
+    dtype: DTypeLike,
     writeable: bool,
 ) -> NDArray[Any]:
     array = np.ndarray.__new__(kind, shape, dtype, memory, offset, strides)
@@ -123,4 +140,4 @@ def _view(
 
 
 def _masked(data: NDArray[Any], mask: Any, fill_value: Any, hard: bool) -> NDArray[Any]:
-    return MaskedArray(data, mask, fill_value=fill_value, hard_mask=hard)
+    return np.ma.MaskedArray(data, mask, fill_value=fill_value, hard_mask=hard)

@@ -70,10 +70,10 @@ class Connection(_native.Connection):
 def _adopt(
     descriptors: list[Descriptor], send_lock: _native.Lock, readable: bool, writable: bool
 ) -> Connection:
-    return Connection(_native.Link.adopt(descriptors, send_lock), readable, writable)
+    return Connection(_native.NewConnection.adopt(descriptors, send_lock), readable, writable)
 
 
 def Pipe(duplex: bool = True) -> tuple[Connection, Connection]:
     """Two connected ends. Without `duplex`, the first only receives and the second only sends."""
-    first, second = _native.Link.pair()
+    first, second = _native.NewConnection.pair()
     return Connection(first, True, bool(duplex)), Connection(second, bool(duplex), True)

@@ -2,22 +2,19 @@
 
 import fcntl
 import os
-from collections.abc import Callable
 from typing import NoReturn
 from weakref import WeakValueDictionary
 
+from . import _native
 
-class Descriptor:
+
+class Descriptor(_native.Descriptor):
     """A descriptor in a pickle. The receiver gets a `Descriptor` with a copy of it.
 
     With an `owner`, which keeps it open, it is only borrowed. Without one it is closed when dropped.
     """
 
-    __slots__ = ("__weakref__", "_number", "_owner")
-
-    def __init__(self, number: int, owner: object = None) -> None:
-        self._number = number
-        self._owner = owner
+    __slots__ = ()
 
     @staticmethod
     def lend(number: int, owner: object) -> "Descriptor":
@@ -28,16 +25,9 @@ class Descriptor:
         """One that stays open, and is shared with all who keep the same file."""
         if self._owner is not None and not hasattr(self._owner, "closed"):
             return self
-        status = os.fstat(self._number)
-        file = status.st_dev, status.st_ino, fcntl.fcntl(self._number, fcntl.F_GETFL)
-        return _kept.get(file) or _kept.setdefault(file, Descriptor(os.dup(self._number)))
-
-    def fileno(self) -> int:
-        return self._number
-
-    def __del__(self, close: Callable[[int], None] = os.close) -> None:
-        if self._owner is None:
-            close(self._number)
+        status = os.fstat(self.fileno())
+        file = status.st_dev, status.st_ino, fcntl.fcntl(self.fileno(), fcntl.F_GETFL)
+        return _kept.get(file) or _kept.setdefault(file, Descriptor(os.dup(self.fileno())))
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
@@ -48,3 +38,5 @@ class Descriptor:
 
 _lent: WeakValueDictionary[int, Descriptor] = WeakValueDictionary()
 _kept: WeakValueDictionary[tuple[int, int, int], Descriptor] = WeakValueDictionary()
+
+_native.set_hook("descriptor", Descriptor)

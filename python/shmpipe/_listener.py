@@ -90,7 +90,7 @@ class Listener:
 def Client(address: Address, family: str | None = None, authkey: bytes | None = None) -> Connection:
     """Connects to a `Listener`, in Python or in Rust."""
     _check(family, authkey)
-    link = _native.Link.connect(_text(address), True)
+    link = _native.NewConnection.connect(_text(address), True)
     assert link is not None
     return _authenticate(Connection(link), _AS_CLIENT, authkey)
 
@@ -100,7 +100,7 @@ async def connect_async(address: Address, *, authkey: bytes | None = None) -> Co
     import asyncio
 
     _check(None, authkey)
-    while (link := _native.Link.connect(_text(address), False)) is None:
+    while (link := _native.NewConnection.connect(_text(address), False)) is None:
         await asyncio.sleep(_RETRY_SECONDS)
     return await _authenticate_async(Connection(link), _AS_CLIENT, authkey)
 

@@ -1,14 +1,17 @@
 """Named arrays: `.npy` files that any process of this user maps by name."""
 
-import os
-from typing import Any, TypeAlias
+from __future__ import annotations
 
-import numpy as np
-from numpy.typing import DTypeLike, NDArray
+import os
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from . import _npy
 from ._arrays import Order, Shape, layout
 from ._native import NamedMemory
+from ._numpy import np
+
+if TYPE_CHECKING:
+    from numpy.typing import DTypeLike, NDArray
 
 Directory: TypeAlias = str | os.PathLike[str] | None
 

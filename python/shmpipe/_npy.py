@@ -1,11 +1,12 @@
 """Between numpy's dtypes and the descriptions in a `.npy` header."""
 
+from __future__ import annotations
+
 import ast
 import contextlib
 from typing import Any
 
-import numpy as np
-from numpy.lib.format import descr_to_dtype
+from ._numpy import np
 
 
 def describe(dtype: np.dtype[Any]) -> str:
@@ -24,7 +25,9 @@ def parse(descr: str) -> np.dtype[Any]:
     """The dtype that a header's literal stands for."""
     try:
         plain = descr.startswith("'")
-        dtype: np.dtype[Any] = np.dtype(descr[1:-1]) if plain else descr_to_dtype(ast.literal_eval(descr))
+        dtype: np.dtype[Any] = (
+            np.dtype(descr[1:-1]) if plain else np.lib.format.descr_to_dtype(ast.literal_eval(descr))
+        )
     except (TypeError, ValueError, SyntaxError, LookupError, OverflowError) as error:
         raise ValueError(f"numpy does not know the element type {descr[:80]!r}: {error}") from None
     if dtype.hasobject:

@@ -1,88 +1,126 @@
 """Pickling for shmpipe's own channels, where descriptors and shared buffers go beside the pickle.
 
 Each attachment takes the place of an out-of-band buffer of protocol 5, so `pickle.loads(data,
-buffers=attachments)` is all that the receiver needs.
+buffers=attachments)` is all that the receiver needs. `dumps` and `loads` are native, and come here for any
+object that holds more than built-in values, arrays and numpy scalars.
 """
 
+from __future__ import annotations
+
+import contextlib
 from collections.abc import Callable
-from io import BytesIO
-from multiprocessing.reduction import ForkingPickler
-from pickle import PickleBuffer
+from pickle import PickleBuffer, Pickler
+from types import FunctionType
 from typing import Any
 
-import numpy as np
-from numpy.ma import MaskedArray
-from numpy.typing import NDArray
-
-from ._arrays import Reduction, pickles_as_numpy_does, reduce_by_reference, share
+from . import _native
+from ._arrays import Reduction, pickles_as_numpy_does, reduce_by_reference, reduce_masked, shared_copy
 from ._descriptor import Descriptor
-from ._native import Buffer
+from ._native import LARGE_ARRAY_BYTES, Buffer, dumps, loads
+from ._numpy import if_imported, np
+from ._stdlib import registered_reducer
+
+__all__ = ["Attachment", "dumps", "loads"]
 
 Attachment = Descriptor | Buffer
 
-# From this size on an ordinary array or buffer is copied into shared memory, not into the pickle.
-LARGE_BYTES = 256 << 10
 
-
-def dumps(obj: object, persistent_id: Callable[[Any], Any] | None = None) -> tuple[bytes, list[Attachment]]:
-    file, attachments = BytesIO(), _Attachments()
-    pickler = _Pickler(file, 5, True, attachments.keeps_in_band)
-    pickler.attachments = attachments
+def _dump(
+    obj: object, persistent_id: Callable[[Any], Any] | None, by_value: bool
+) -> tuple[list[Any], list[Attachment]]:
+    message = _Message(by_value)
+    pickler: Any = _Pickler(message, 5, buffer_callback=message.keeps_in_band)
+    pickler.reducer_override = message.reduce
     if persistent_id is not None:
-        pickler.persistent_id = persistent_id  # type: ignore[method-assign]
+        pickler.persistent_id = persistent_id
     pickler.dump(obj)
-    return file.getvalue(), attachments.found
+    return message.parts, message.attachments
 
 
+class _Pickler(Pickler):
+    """Unlike its base, it takes attributes."""
+
+
+# Pickles name it, so its name and arguments stay.
 def _attached(attachment: Attachment) -> Attachment:
     return attachment
 
 
-class _Attachments:
-    """The attachments of one pickle. Apart from the pickler, so that no cycle keeps what was sent alive."""
+class _Message:
+    """What one pickler makes. Apart from it, so that no cycle keeps what was sent alive."""
 
-    __slots__ = ("_placeholder", "found")
+    __slots__ = ("_by_value", "_placeholder", "attachments", "parts", "write")
 
-    def __init__(self) -> None:
-        self.found: list[Attachment] = []
+    def __init__(self, by_value: bool) -> None:
+        # Large items are parts of their own, which are joined without the GIL.
+        self.parts: list[Any] = []
+        self.write = self.parts.append
+        self.attachments: list[Attachment] = []
+        self._by_value = by_value
         self._placeholder: PickleBuffer | None = None
 
-    def reduce(self, attachment: Attachment) -> Reduction:
-        self.found.append(attachment)
-        self._placeholder = PickleBuffer(bytearray())
-        return _attached, (self._placeholder,)
-
     def keeps_in_band(self, buffer: PickleBuffer) -> bool:
-        if buffer is self._placeholder:
-            return False
-        raw = buffer.raw()
-        if raw.nbytes < LARGE_BYTES:
-            return True
-        copy: Any = Buffer(raw.nbytes, False)
-        np.copyto(np.frombuffer(copy, np.uint8), np.frombuffer(raw, np.uint8))
-        self.found.append(copy)
-        return False
+        return buffer is not self._placeholder
 
-
-class _Pickler(ForkingPickler):
-    attachments: _Attachments
-
-    def reducer_override(self, obj: object) -> Any:
-        if isinstance(obj, np.ndarray):
-            return _reduce_array(obj)
-        if isinstance(obj, (Buffer, Descriptor)):
-            return self.attachments.reduce(obj)
+    def reduce(self, obj: Any) -> Any:
+        kind = type(obj)
+        if kind is type or kind is FunctionType:
+            return NotImplemented
+        if kind is Buffer or kind is Descriptor:
+            self.attachments.append(obj)
+            self._placeholder = PickleBuffer(bytearray())
+            return _attached, (self._placeholder,)
+        if (reducer := registered_reducer(kind)) is not None:
+            return reducer(obj)
+        if (numpy := if_imported()) is not None:
+            if issubclass(kind, numpy.ndarray):
+                return _reduce_array(obj, self._by_value)
+            if issubclass(kind, numpy.generic):
+                return _reduce_scalar(obj)
         return NotImplemented
 
 
-def _reduce_array(array: NDArray[Any]) -> Any:
+def _reduce_scalar(scalar: Any) -> Any:
+    dtype = scalar.dtype
+    # A NaN could lose its payload on the way through a Python float.
+    if type(scalar) is dtype.type and _native.type_letter(dtype) and scalar == scalar:
+        return dtype.type, (scalar.item(),)
+    return NotImplemented
+
+
+def _reduce_array(array: Any, by_value: bool) -> Any:
     kind = type(array)
-    if not (kind is np.ndarray or kind is MaskedArray or pickles_as_numpy_does(kind)):
+    if not (kind is np.ndarray or kind is np.ma.MaskedArray or pickles_as_numpy_does(kind)):
         return NotImplemented
     if reduction := reduce_by_reference(array):
         return reduction
-    if array.nbytes >= LARGE_BYTES and not array.dtype.hasobject:
-        copy = share(array)
-        return reduce_by_reference(copy if type(copy) is kind else copy.view(kind))
+    if array.nbytes >= LARGE_ARRAY_BYTES and not array.dtype.hasobject:
+        # Where shared memory has run out, the elements go into the message.
+        with contextlib.suppress(OSError, MemoryError):
+            return _reduce_large(array, by_value)
+    elif kind is np.ndarray and array.flags.c_contiguous and (letter := _native.type_letter(array.dtype)):
+        return kind, (array.shape, letter, bytearray(array.data))
     # Protocol 5 would save a copy, but make the receiver's array read-only too.
     return array.__reduce_ex__(5 if array.flags.writeable else 4)
+
+
+def _reduce_large(array: Any, by_value: bool) -> Reduction | None:
+    kind = type(array)
+    if kind is np.ma.MaskedArray:
+        mask = np.ma.getmaskarray(array)
+        parts = (array.data, mask) if by_value else (shared_copy(array.data), shared_copy(mask))
+        return reduce_masked(array, *parts)
+    copy = shared_copy(np.asarray(array))
+    if by_value:
+        return _private_copy, (copy, kind)
+    return reduce_by_reference(copy if kind is np.ndarray else copy.view(kind))
+
+
+# Pickles name it, so its name and arguments stay.
+def _private_copy(shared: Any, kind: Any) -> Any:
+    array = np.ndarray.__new__(kind, shared.shape, shared.dtype, order="F" if np.isfortran(shared) else "C")
+    np.copyto(np.asarray(array), shared)
+    return array
+
+
+_native.set_hook("dump", _dump)

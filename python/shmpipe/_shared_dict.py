@@ -1,17 +1,20 @@
 """A dict that any number of processes use at once."""
 
+from __future__ import annotations
+
 import contextlib
 import pickle
 from collections.abc import ItemsView, Iterator, MutableMapping, ValuesView
-from typing import Any, Literal, Self, TypeAlias
-
-import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
 from . import _npy
 from ._arrays import Shape
 from ._named import Directory, as_array, form
-from ._native import DictHandle, NamedMemory, locate
+from ._native import DictHandle, NamedMemory, locate_array
+from ._numpy import if_imported, np
+
+if TYPE_CHECKING:
+    from numpy.typing import DTypeLike, NDArray
 
 __all__ = ["SharedDict"]
 
@@ -184,9 +187,9 @@ class SharedDict(MutableMapping[Key, Any]):
         """Whether `value` is what `key` holds, as in `d[key] += 1`. A copy would cut off other users."""
         if isinstance(value, SharedDict):
             return value.path == self._handle.subdict(key).path and key in self
-        if type(value) is not np.ndarray:
+        if not if_imported() or type(value) is not np.ndarray:
             return False
-        memory, _ = locate(value.__array_interface__["data"][0]) or (None, 0)
+        memory, _ = locate_array(value) or (None, 0)
         if not isinstance(memory, NamedMemory) or memory.path != self._handle.subdict(key).path:
             return False
         stored, whole = self._handle.get(key), as_array(memory)
@@ -202,15 +205,19 @@ def _prepare(value: object) -> object:
     """A pickle, an array's form with its bytes, or a list of entries."""
     if isinstance(value, SharedDict):
         value = value.to_dict()
-    if isinstance(value, dict) and all(isinstance(key, str | int | np.integer) for key in value):
+    if isinstance(value, dict) and all(map(_is_key, value)):
         return [(key, _prepare(item)) for key, item in value.items()]
     # Other subclasses, such as masked arrays, are more than their elements.
-    if isinstance(value, np.ndarray) and type(value) in (np.ndarray, np.memmap):
+    if if_imported() and isinstance(value, np.ndarray) and type(value) in (np.ndarray, np.memmap):
         with contextlib.suppress(TypeError):
             descr, fortran = _npy.describe(value.dtype), value.flags.fnc
             flat = np.ascontiguousarray(value.T if fortran else value).reshape(-1)
             return (descr, value.shape, fortran), flat.view(np.uint8) if flat.nbytes else b""
     return pickle.dumps(value, 5)
+
+
+def _is_key(key: object) -> bool:
+    return isinstance(key, str | int) or (if_imported() is not None and isinstance(key, np.integer))
 
 
 def _present(mapping: SharedDict) -> Iterator[tuple[Key, Any]]:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ._native import Counter, Event, Lock, RLock, Waiters
+from ._native import Counter, Event, Lock, RLock, Waiters, set_hook
 
 _T = TypeVar("_T")
 
@@ -15,6 +15,14 @@ before_wait: Callable[[Event | Counter], None] | None = None
 
 # How long an interrupted wait tries to get its lock back.
 _RETAKE_SECONDS = 0.05
+
+
+def _before_wait(awaited: Event | Counter) -> None:
+    if before_wait is not None:
+        before_wait(awaited)
+
+
+set_hook("before_wait", _before_wait)
 
 
 class _Debts(threading.local):

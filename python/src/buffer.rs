@@ -12,28 +12,43 @@ use crate::memory::Memory;
 const LARGE: usize = 64 << 10;
 
 #[pyclass(frozen, extends = Memory, module = "shmpipe._native")]
-pub struct Buffer(shmpipe::Buffer);
+pub struct Buffer {
+    inner: shmpipe::Buffer,
+    /// Whether pickling made this object, for a copy of an ordinary array.
+    #[pyo3(get)]
+    is_copy: bool,
+}
 
 impl Buffer {
     pub fn wrap(buffer: shmpipe::Buffer) -> PyClassInitializer<Self> {
+        Self::around(buffer, false)
+    }
+
+    fn around(buffer: shmpipe::Buffer, is_copy: bool) -> PyClassInitializer<Self> {
         // SAFETY: the object owns a handle, which keeps the bytes mapped. None is ever on the heap.
         let memory = unsafe { Memory::new(buffer.as_ptr(), buffer.len(), true) };
-        PyClassInitializer::from(memory).add_subclass(Self(buffer))
+        PyClassInitializer::from(memory).add_subclass(Self { inner: buffer, is_copy })
     }
 
     pub fn attachment(&self) -> Attachment {
-        self.0.clone().into()
+        self.inner.clone().into()
     }
 }
 
 #[pymethods]
 impl Buffer {
     #[new]
-    fn new(py: Python<'_>, len: usize, zeroed: bool) -> PyResult<PyClassInitializer<Self>> {
+    #[pyo3(signature = (len, zeroed, is_copy = false))]
+    pub fn new(
+        py: Python<'_>,
+        len: usize,
+        zeroed: bool,
+        is_copy: bool,
+    ) -> PyResult<PyClassInitializer<Self>> {
         let allocate =
             || if zeroed { shmpipe::Buffer::new(len) } else { shmpipe::Buffer::for_overwrite(len) };
         match if len < LARGE { allocate() } else { py.detach(allocate) } {
-            Ok(buffer) => Ok(Self::wrap(buffer)),
+            Ok(buffer) => Ok(Self::around(buffer, is_copy)),
             Err(error @ Error::TooLarge { .. }) => Err(PyMemoryError::new_err(error.to_string())),
             Err(error) => Err(exception(error)),
         }

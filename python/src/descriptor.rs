@@ -1,31 +1,60 @@
-//! The native side of `shmpipe._descriptor.Descriptor`, the form in which a descriptor is pickled.
+//! The form in which a descriptor is pickled.
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 
-use pyo3::intern;
 use pyo3::prelude::*;
-use pyo3::sync::PyOnceLock;
-use pyo3::types::PyType;
 
-fn class(py: Python<'_>) -> PyResult<&Bound<'_, PyType>> {
-    static CLASS: PyOnceLock<Py<PyType>> = PyOnceLock::new();
-    CLASS.import(py, "shmpipe._descriptor", "Descriptor")
+use crate::cached::name;
+use crate::imports::DESCRIPTOR;
+
+/// The base of `shmpipe._descriptor.Descriptor`. It is native so that no signal handler can run, and
+/// raise, between a descriptor's arrival and its having an owner, or between its drop and its close.
+#[pyclass(frozen, subclass, weakref, module = "shmpipe._native")]
+pub struct Descriptor {
+    number: RawFd,
+    /// What keeps it open. Without one, this object closes it.
+    #[pyo3(get, name = "_owner")]
+    owner: Option<Py<PyAny>>,
+}
+
+#[pymethods]
+impl Descriptor {
+    #[new]
+    #[pyo3(signature = (number, owner = None))]
+    fn new(number: RawFd, owner: Option<Py<PyAny>>) -> Self {
+        Self { number, owner }
+    }
+
+    fn fileno(&self) -> RawFd {
+        self.number
+    }
+}
+
+impl Drop for Descriptor {
+    fn drop(&mut self) {
+        if self.owner.is_none() {
+            // SAFETY: whoever made this object gave it the descriptor.
+            unsafe { libc::close(self.number) };
+        }
+    }
 }
 
 /// A `Descriptor` for `fd`, which `owner` keeps open while it lives. It is what a `__reduce__` returns.
-pub fn lend<'py>(fd: BorrowedFd<'_>, owner: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
-    class(owner.py())?.call_method1(intern!(owner.py(), "lend"), (fd.as_raw_fd(), owner))
+pub fn borrowed<'py>(fd: BorrowedFd<'_>, owner: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
+    DESCRIPTOR.get(owner.py())?.call_method1(name!(owner.py(), "lend"), (fd.as_raw_fd(), owner))
 }
 
 /// A `Descriptor` that closes `fd` when it is dropped.
-pub fn give(py: Python<'_>, fd: OwnedFd) -> PyResult<Bound<'_, PyAny>> {
-    class(py)?.call1((fd.into_raw_fd(),))
+pub fn owned(py: Python<'_>, fd: OwnedFd) -> PyResult<Bound<'_, PyAny>> {
+    let descriptor = DESCRIPTOR.get(py)?.call1((fd.as_raw_fd(),))?;
+    let _ = fd.into_raw_fd();
+    Ok(descriptor)
 }
 
-/// A copy of the descriptor of a `Descriptor`, or of anything else with `fileno()`.
+/// A copy of the descriptor of a `Descriptor`.
 pub fn duplicate(descriptor: &Bound<'_, PyAny>) -> PyResult<OwnedFd> {
-    Ok(duplicate_number(descriptor.call_method0(intern!(descriptor.py(), "fileno"))?.extract()?)?)
+    Ok(duplicate_number(descriptor.cast::<Descriptor>()?.get().number)?)
 }
 
 pub fn duplicate_number(number: RawFd) -> io::Result<OwnedFd> {

@@ -1,13 +1,17 @@
 //! The native module of the Python package: thin faces on the crate's types.
 
 mod buffer;
+mod bytes;
+mod cached;
 mod codec;
 mod connection;
 mod descriptor;
 mod error;
+mod imports;
 mod memory;
 mod named;
 mod sync;
+mod thread_exit;
 mod wait;
 mod words;
 
@@ -16,8 +20,11 @@ use pyo3::prelude::*;
 #[pymodule(gil_used = true)]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+    imports::register(module)?;
     buffer::register(module)?;
+    codec::register(module)?;
     connection::register(module)?;
+    module.add_class::<descriptor::Descriptor>()?;
     memory::register(module)?;
     named::register(module)?;
     module.add_class::<words::Words>()?;

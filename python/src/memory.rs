@@ -35,16 +35,29 @@ impl Memory {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
         Self { key: (start.expose_provenance(), SERIAL.fetch_add(1, Relaxed)), len, writable }
     }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.writable
+    }
+
+    /// The start of the bytes, for a view that [`locate`] must lead back here.
+    pub fn export(this: &Bound<'_, Self>) -> PyResult<*mut u8> {
+        let key = this.get().key;
+        let reference = PyWeakrefReference::new(this)?.unbind();
+        let replaced = exported().insert(key, reference);
+        drop(replaced);
+        Ok(std::ptr::with_exposed_provenance_mut(key.0))
+    }
 }
 
 #[pymethods]
 impl Memory {
     unsafe fn __getbuffer__(this: &Bound<'_, Self>, view: *mut ffi::Py_buffer, flags: c_int) -> PyResult<()> {
-        let &Self { key, len, writable } = this.get();
-        let reference = PyWeakrefReference::new(this)?.unbind();
-        let replaced = exported().insert(key, reference);
-        drop(replaced);
-        let start = std::ptr::with_exposed_provenance_mut(key.0);
+        let (&Self { len, writable, .. }, start) = (this.get(), Self::export(this)?.cast());
         // SAFETY: the interpreter gave `view`, which then owns a reference that keeps the bytes mapped.
         match unsafe {
             ffi::PyBuffer_FillInfo(view, this.as_ptr(), start, len as isize, (!writable).into(), flags)
@@ -64,7 +77,7 @@ impl Drop for Memory {
 
 /// The shared memory that `address` lies in, and how far in.
 #[pyfunction]
-fn locate(py: Python<'_>, address: usize) -> Option<(Bound<'_, Memory>, usize)> {
+pub fn locate(py: Python<'_>, address: usize) -> Option<(Bound<'_, Memory>, usize)> {
     let nearest = exported().range(..=(address, u64::MAX)).next_back()?.1.clone_ref(py);
     let memory = nearest.bind(py).upgrade_as::<Memory>().ok()??;
     let offset = address - memory.get().key.0;

@@ -43,7 +43,7 @@ impl Block {
 /// Calls `attempt` without the GIL, with one slice of `timeout` after another, for as long as it fails
 /// with `TimedOut`. Signal handlers run between slices. `None` means that the time ran out.
 #[inline]
-pub fn patiently<T: Send>(
+pub fn in_slices<T: Send>(
     py: Python<'_>,
     timeout: Option<Duration>,
     mut attempt: impl FnMut(Duration) -> shmpipe::Result<T> + Send,
@@ -72,7 +72,7 @@ thread_local! {
 }
 
 /// Runs a blocking call of a context whose interrupt check is [`must_stop`], without the GIL. Unlike
-/// [`patiently`] it does not start again after a signal, so it suits a send that is under way.
+/// [`in_slices`] it does not start again after a signal, so it suits a send that is under way.
 ///
 /// The outer error is a signal handler's. The inner one is `Interrupted` if `stop` was set.
 #[inline]

@@ -196,13 +196,11 @@ def test_small_and_object_arrays_arrive_as_ordinary_writable_copies():
         assert np.array_equal(received, array)
 
 
-def test_a_large_buffer_of_any_kind_is_copied_into_shared_memory():
-    data = bytes(range(256)) * (LARGE // 64)
-    queue = shmpipe.Queue()
-    queue.put([pickle.PickleBuffer(data), pickle.PickleBuffer(bytearray(data))])
-    for received, readonly in zip(queue.get(), (True, False), strict=True):
-        assert (bytes(received), memoryview(received).readonly) == (data, readonly)
-        assert shmpipe.is_shared(np.frombuffer(received, np.uint8))
+@pytest.mark.parametrize("size", [3, LARGE, 5 << 20])
+def test_a_pickle_buffer_of_any_size_arrives_as_pickle_gives_it(size):
+    data = bytes(size)
+    received = through_a_queue([pickle.PickleBuffer(data), pickle.PickleBuffer(bytearray(data))])
+    assert [type(item) for item in received] == [bytes, bytearray] and received == [data, data]
 
 
 def test_an_array_crosses_the_standard_process_and_queue(context, start):

@@ -208,5 +208,6 @@ def test_an_array_that_has_lost_its_name_travels_as_a_copy_and_is_never_mistaken
     shmpipe.create("a", 3, replace=True)
     with pytest.raises(FileNotFoundError, match="replaced after it was sent"):
         theirs.recv()
-    ours.send(array)
+    with pytest.warns(RuntimeWarning, match="sent as a copy"):
+        ours.send(array)
     assert theirs.recv().tolist() == [7, 7, 7]

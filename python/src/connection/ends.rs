@@ -11,9 +11,10 @@ use pyo3::prelude::*;
 use shmpipe::sync::Lock;
 use shmpipe::{Connection, Error, Receiver, Sender};
 
-use super::half::{Half, Loan};
-use super::turns::Turns;
-use super::{closed, context};
+use super::context::context;
+use super::errors::closed;
+use super::half::{Half, HalfGuard};
+use super::send_lock::SendLock;
 use crate::error::{OrRaise, exception};
 use crate::{descriptor, sync, wait};
 
@@ -30,9 +31,9 @@ pub fn count_forks() {
 
 /// A new connection, on its way into a `Connection` of whichever subclass.
 #[pyclass(module = "shmpipe._native")]
-pub struct Link(Option<Ends>);
+pub struct NewConnection(Option<Ends>);
 
-impl Link {
+impl NewConnection {
     pub fn new(connection: Connection) -> Self {
         Self(Some(Ends::new(connection, None)))
     }
@@ -47,17 +48,17 @@ impl Link {
 }
 
 #[pymethods]
-impl Link {
+impl NewConnection {
     #[staticmethod]
-    fn pair() -> PyResult<(Self, Self)> {
-        let (first, second) = context()?.pair().or_raise()?;
+    fn pair(py: Python<'_>) -> PyResult<(Self, Self)> {
+        let (first, second) = context(py)?.pair().or_raise()?;
         Ok((Self::portable(first, Lock::new().or_raise()?), Self::portable(second, Lock::new().or_raise()?)))
     }
 
     /// Connects, or gives `None` if `block` is false and the listener's backlog is full.
     #[staticmethod]
     fn connect(py: Python<'_>, address: &str, block: bool) -> PyResult<Option<Self>> {
-        let (context, timeout) = (context()?, if block { Duration::MAX } else { Duration::ZERO });
+        let (context, timeout) = (context(py)?, if block { Duration::MAX } else { Duration::ZERO });
         match wait::interruptible(py, None, || context.connect_timeout(address, timeout))? {
             Ok(connection) => Ok(Some(Self::new(connection))),
             Err(Error::TimedOut) => Ok(None),
@@ -70,9 +71,9 @@ impl Link {
     }
 
     #[staticmethod]
-    fn adopt(descriptors: Vec<Bound<'_, PyAny>>, send_lock: &sync::Lock) -> PyResult<Self> {
+    fn adopt(py: Python<'_>, descriptors: Vec<Bound<'_, PyAny>>, send_lock: &sync::Lock) -> PyResult<Self> {
         let fds = descriptors.iter().map(descriptor::duplicate).collect::<PyResult<_>>()?;
-        Ok(Self::portable(context()?.connection_from_fds(fds).or_raise()?, send_lock.0.clone()))
+        Ok(Self::portable(context(py)?.connection_from_fds(fds).or_raise()?, send_lock.0.clone()))
     }
 }
 
@@ -84,7 +85,7 @@ pub struct Ends {
     /// The descriptors of an end of a pair, the socket first. An ordinary connection has none.
     pub portable: Vec<RawFd>,
     /// Only an end of a pair can have senders in several processes.
-    pub turns: Option<Turns>,
+    pub turns: Option<SendLock>,
     /// Whether the receiver's descriptor has been given out.
     exposed: AtomicBool,
     forks: AtomicU32,
@@ -99,7 +100,7 @@ impl Ends {
             receiver: Half::new(receiver),
             closed: Arc::default(),
             portable,
-            turns: send_lock.map(Turns::new),
+            turns: send_lock.map(SendLock::new),
             exposed: AtomicBool::new(false),
             forks: AtomicU32::new(FORKS.load(Relaxed)),
         }
@@ -107,17 +108,17 @@ impl Ends {
 
     /// A descriptor that is readable while a message waits.
     pub fn expose(&self, py: Python<'_>) -> PyResult<RawFd> {
-        let mut loan = self.receiver.lend(py)?;
-        let descriptor = loan.watched()?.1;
+        let mut guard = self.receiver.lock(py)?;
+        let descriptor = guard.watched()?.1;
         self.exposed.store(true, Relaxed);
-        self.rearm(&mut loan);
+        self.rearm(&mut guard);
         Ok(descriptor)
     }
 
     /// Follows each use of the receiver, which leaves its descriptor readable even if nothing waits.
     #[inline]
-    pub fn rearm(&self, loan: &mut Loan<'_, Receiver>) {
-        if let Some(Ok((receiver, _))) = self.exposed.load(Relaxed).then(|| loan.watched()) {
+    pub fn rearm(&self, guard: &mut HalfGuard<'_, Receiver>) {
+        if let Some(Ok((receiver, _))) = self.exposed.load(Relaxed).then(|| guard.watched()) {
             let _ = receiver.try_peek();
         }
     }
@@ -128,7 +129,7 @@ impl Ends {
     pub fn catch_up_with_forks(&self) -> bool {
         let forks = FORKS.load(Relaxed);
         if self.forks.load(Relaxed) != forks {
-            let (Some(mut sender), Some(mut receiver)) = (self.sender.try_lend(), self.receiver.try_lend())
+            let (Some(mut sender), Some(mut receiver)) = (self.sender.try_lock(), self.receiver.try_lock())
             else {
                 return false;
             };
@@ -142,11 +143,11 @@ impl Ends {
 
     /// New halves in place of stranded ones.
     #[cold]
-    pub fn reopen(&self) -> PyResult<Self> {
+    pub fn reopen(&self, py: Python<'_>) -> PyResult<Self> {
         let Some(turns) = &self.turns else { return Err(exception(Error::Forked)) };
         let fds =
             self.portable.iter().map(|&fd| descriptor::duplicate_number(fd)).collect::<Result<_, _>>()?;
-        let reopened = context()?.connection_from_fds(fds).or_raise()?;
+        let reopened = context(py)?.connection_from_fds(fds).or_raise()?;
         self.abandon();
         Ok(Self::new(reopened, Some(turns.lock.clone())))
     }

@@ -77,34 +77,34 @@ impl<T: Direction> Half<T> {
     }
 
     #[inline]
-    pub fn try_lend(&self) -> Option<Loan<'_, T>> {
+    pub fn try_lock(&self) -> Option<HalfGuard<'_, T>> {
         let guard = match self.state.try_lock() {
             Ok(guard) => guard,
             Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
             Err(TryLockError::WouldBlock) => return None,
         };
         self.borrower.store(this_thread(), Relaxed);
-        Some(Loan(guard))
+        Some(HalfGuard(guard))
     }
 
     #[inline]
-    pub fn lend(&self, py: Python<'_>) -> PyResult<Loan<'_, T>> {
+    pub fn lock(&self, py: Python<'_>) -> PyResult<HalfGuard<'_, T>> {
         loop {
-            if let Some(loan) = self.lend_within(py, &mut { Duration::MAX })? {
-                return Ok(loan);
+            if let Some(guard) = self.lock_within(py, &mut { Duration::MAX })? {
+                return Ok(guard);
             }
         }
     }
 
     /// Waits for the half, and takes the time that passed off `timeout`. `None` if that ran out.
     #[inline]
-    pub fn lend_within(&self, py: Python<'_>, timeout: &mut Duration) -> PyResult<Option<Loan<'_, T>>> {
-        self.try_lend().map_or_else(|| self.lend_later(py, timeout), |loan| Ok(Some(loan)))
+    pub fn lock_within(&self, py: Python<'_>, timeout: &mut Duration) -> PyResult<Option<HalfGuard<'_, T>>> {
+        self.try_lock().map_or_else(|| self.lock_contended(py, timeout), |guard| Ok(Some(guard)))
     }
 
     /// It naps rather than sleep on the mutex, which could neither time out nor answer signals.
     #[cold]
-    fn lend_later(&self, py: Python<'_>, timeout: &mut Duration) -> PyResult<Option<Loan<'_, T>>> {
+    fn lock_contended(&self, py: Python<'_>, timeout: &mut Duration) -> PyResult<Option<HalfGuard<'_, T>>> {
         const SHORTEST_NAP: Duration = Duration::from_micros(20);
         const LONGEST_NAP: Duration = Duration::from_millis(10);
         if self.borrower.load(Relaxed) == this_thread() {
@@ -118,8 +118,8 @@ impl<T: Direction> Half<T> {
             py.detach(|| std::thread::sleep(nap));
             py.check_signals()?;
             *timeout = whole.saturating_sub(start.elapsed());
-            if let Some(loan) = self.try_lend() {
-                return Ok(Some(loan));
+            if let Some(guard) = self.try_lock() {
+                return Ok(Some(guard));
             }
         }
         Ok(None)
@@ -132,9 +132,9 @@ fn this_thread() -> usize {
     unsafe { libc::pthread_self() as usize }
 }
 
-pub struct Loan<'a, T: Direction>(MutexGuard<'a, State<T>>);
+pub struct HalfGuard<'a, T: Direction>(MutexGuard<'a, State<T>>);
 
-impl<T: Direction> Loan<'_, T> {
+impl<T: Direction> HalfGuard<'_, T> {
     #[inline]
     pub fn blocking(&mut self) -> &mut T {
         match &mut *self.0 {

@@ -6,8 +6,8 @@ use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
 use shmpipe::{Address, Error};
 
-use super::context;
-use super::ends::Link;
+use super::context::context;
+use super::ends::NewConnection;
 use crate::error::{OrRaise, exception};
 use crate::wait;
 
@@ -17,9 +17,9 @@ pub struct Listener(shmpipe::Listener);
 #[pymethods]
 impl Listener {
     #[new]
-    fn new(address: Option<&str>) -> PyResult<Self> {
+    fn new(py: Python<'_>, address: Option<&str>) -> PyResult<Self> {
         let address = address.map_or_else(|| Ok(Address::unique()), str::parse).or_raise()?;
-        context()?.listen(address).map(Self).map_err(|error| match error {
+        context(py)?.listen(address).map(Self).map_err(|error| match error {
             Error::InUse(message) => PyOSError::new_err((libc::EADDRINUSE, message)),
             error => exception(error),
         })
@@ -31,10 +31,10 @@ impl Listener {
     }
 
     /// The next client, or `None` if `block` is false and there is none.
-    fn accept(&self, py: Python<'_>, block: bool) -> PyResult<Option<Link>> {
+    fn accept(&self, py: Python<'_>, block: bool) -> PyResult<Option<NewConnection>> {
         let accept = || if block { self.0.accept() } else { self.0.try_accept() };
         match wait::interruptible(py, None, accept)? {
-            Ok(connection) => Ok(Some(Link::new(connection))),
+            Ok(connection) => Ok(Some(NewConnection::new(connection))),
             Err(Error::WouldBlock) => Ok(None),
             Err(Error::Closed) => Err(PyOSError::new_err("listener is closed")),
             Err(error) => Err(exception(error)),

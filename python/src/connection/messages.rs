@@ -11,14 +11,12 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyMemoryView};
 use shmpipe::{Attachment, Error, Message};
 
-use super::bytes::{natural, part, with_bytes};
-use super::ends::{Ends, Link};
+use super::ends::{Ends, NewConnection};
+use super::errors::{closed, receive_failure, send_failure};
 use super::nonblocking::{self, Outgoing, Step};
-use super::{closed, receive_failure, send_failure};
+use crate::bytes::{natural, part, with_bytes};
 use crate::error::OrRaise;
 use crate::{codec, sync, wait};
-
-pyo3::import_exception!(multiprocessing, BufferTooShort);
 
 /// Up to this size, copying a message costs less than letting go of the GIL.
 const SMALL: usize = 16 << 10;
@@ -42,7 +40,7 @@ impl Connection {
     fn ends(&self) -> PyResult<Arc<Ends>> {
         let mut ends = self.slot().clone().ok_or_else(closed)?;
         if !ends.catch_up_with_forks() {
-            ends = Arc::new(ends.reopen()?);
+            ends = Arc::new(Python::attach(|py| ends.reopen(py))?);
             *self.slot() = Some(ends.clone());
         }
         Ok(ends)
@@ -65,14 +63,14 @@ impl Connection {
 impl Connection {
     #[new]
     #[pyo3(signature = (link, readable=true, writable=true))]
-    fn new(mut link: PyRefMut<'_, Link>, readable: bool, writable: bool) -> PyResult<Self> {
+    fn new(mut link: PyRefMut<'_, NewConnection>, readable: bool, writable: bool) -> PyResult<Self> {
         Ok(Self { ends: Mutex::new(Some(Arc::new(link.take()?))), readable, writable })
     }
 
     /// Sends a picklable object. Shared arrays in it travel by reference.
     fn send(&self, obj: &Bound<'_, PyAny>) -> PyResult<()> {
         let packed = codec::pack(obj)?;
-        transmit(obj.py(), &*self.for_writing()?, packed.bytes.as_bytes(), &packed.attachments)
+        transmit(obj.py(), &*self.for_writing()?, &packed.bytes, &packed.attachments)
     }
 
     /// Sends the bytes of a bytes-like object as one message.
@@ -85,7 +83,7 @@ impl Connection {
     /// Waits for an object. Raises `EOFError` once the peer has gone and all that it sent has been received.
     fn recv<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
         let (bytes, attachments) = receive(py, &*self.for_reading()?, |message| to_bytes(py, message))?;
-        codec::unpack(&bytes, attachments)
+        codec::unpack(py, bytes.as_bytes(), attachments)
     }
 
     /// Waits for a message. One longer than `maxlength` raises `OSError`, and is dropped.
@@ -115,7 +113,7 @@ impl Connection {
             .ok_or_else(|| PyValueError::new_err("offset too large"))?;
         let read = |message: &Message<'_>| match message.len() {
             0 => Ok(0),
-            len if len > room => Err(BufferTooShort::new_err((to_bytes(py, message)?.unbind(),))),
+            len if len > room => Err(crate::imports::BUFFER_TOO_SHORT.raise(py, (to_bytes(py, message)?,))),
             len => {
                 // SAFETY: the export pins these writable, contiguous bytes, and they are only copied into.
                 let into =
@@ -130,11 +128,11 @@ impl Connection {
     #[pyo3(signature = (timeout=Some(0.0)), text_signature = "($self, timeout=0.0)")]
     fn poll(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<bool> {
         let (ends, mut timeout) = (self.for_reading()?, wait::timeout(timeout)?.unwrap_or(Duration::MAX));
-        let Some(mut loan) = ends.receiver.lend_within(py, &mut timeout)? else { return Ok(false) };
-        let receiver = loan.blocking();
+        let Some(mut guard) = ends.receiver.lock_within(py, &mut timeout)? else { return Ok(false) };
+        let receiver = guard.blocking();
         let waited =
             wait::interruptible(py, Some(ends.closed.clone()), || receiver.wait_for_message(Some(timeout)));
-        ends.rearm(&mut loan);
+        ends.rearm(&mut guard);
         match waited? {
             Ok(()) | Err(Error::Closed | Error::PeerDied) => Ok(true),
             Err(Error::TimedOut) => Ok(false),
@@ -182,8 +180,8 @@ impl Connection {
 
 #[inline]
 fn transmit(py: Python<'_>, ends: &Ends, bytes: &[u8], attachments: &[Attachment]) -> PyResult<()> {
-    let mut loan = ends.sender.lend(py)?;
-    let sender = loan.blocking();
+    let mut guard = ends.sender.lock(py)?;
+    let sender = guard.blocking();
     let mut send = || {
         if attachments.is_empty() && bytes.len() <= SMALL && sender.try_send(bytes).is_ok() {
             return Ok(());
@@ -203,12 +201,12 @@ fn receive<T>(
     ends: &Ends,
     read: impl FnOnce(&Message<'_>) -> PyResult<T>,
 ) -> PyResult<(T, Vec<Attachment>)> {
-    let mut loan = ends.receiver.lend(py)?;
-    let receiver = loan.blocking();
+    let mut guard = ends.receiver.lock(py)?;
+    let receiver = guard.blocking();
     let value = wait::interruptible(py, Some(ends.closed.clone()), || receiver.recv_in_place())
         .and_then(|message| read(&message.map_err(receive_failure)?));
-    let attachments = loan.blocking().take_attachments();
-    ends.rearm(&mut loan);
+    let attachments = guard.blocking().take_attachments();
+    ends.rearm(&mut guard);
     Ok((value?, attachments))
 }
 

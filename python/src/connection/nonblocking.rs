@@ -8,10 +8,10 @@ use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::PyBytes;
 use shmpipe::{Error, mio};
 
-use super::bytes::{part, with_bytes};
 use super::ends::Ends;
-use super::turns::LastingTurn;
-use super::{receive_failure, send_failure};
+use super::errors::{receive_failure, send_failure};
+use super::send_lock::HeldSendLock;
+use crate::bytes::{part, with_bytes};
 use crate::codec;
 
 /// In place of a descriptor: another thread or process has the half, so look again a little later.
@@ -27,7 +27,7 @@ pub enum Step<T> {
 #[pyclass(module = "shmpipe._native")]
 pub struct Outgoing {
     message: mio::Outgoing<PyBackedBytes>,
-    turn: Option<Arc<LastingTurn>>,
+    turn: Option<Arc<HeldSendLock>>,
 }
 
 #[pymethods]
@@ -35,10 +35,9 @@ impl Outgoing {
     #[staticmethod]
     fn of_object(obj: &Bound<'_, PyAny>) -> PyResult<Self> {
         let packed = codec::pack(obj)?;
-        Ok(Self {
-            message: mio::Outgoing::with_attachments(packed.bytes.into(), packed.attachments),
-            turn: None,
-        })
+        let attachments = packed.attachments.iter().map(codec::duplicate).collect::<PyResult<_>>()?;
+        let bytes = crate::bytes::to_python(obj.py(), &packed.bytes)?;
+        Ok(Self { message: mio::Outgoing::with_attachments(bytes.into(), attachments), turn: None })
     }
 
     #[staticmethod]
@@ -57,12 +56,12 @@ impl Outgoing {
 }
 
 pub fn send(py: Python<'_>, ends: &Ends, outgoing: &mut Outgoing) -> PyResult<Step<()>> {
-    let Some(mut loan) = ends.sender.try_lend() else { return Ok(Step::Pending(BUSY)) };
+    let Some(mut guard) = ends.sender.try_lock() else { return Ok(Step::Pending(BUSY)) };
     if let (Some(turns), None) = (&ends.turns, &outgoing.turn) {
         let Some(turn) = turns.try_lasting()? else { return Ok(Step::Pending(BUSY)) };
         outgoing.turn = Some(turn);
     }
-    let (sender, descriptor) = loan.watched()?;
+    let (sender, descriptor) = guard.watched()?;
     match py.detach(|| sender.try_send_outgoing(&mut outgoing.message)) {
         Ok(()) => Ok(Step::Done(((),))),
         Err(Error::WouldBlock) => Ok(Step::Pending(descriptor)),
@@ -71,23 +70,27 @@ pub fn send(py: Python<'_>, ends: &Ends, outgoing: &mut Outgoing) -> PyResult<St
 }
 
 pub fn receive<'py>(py: Python<'py>, ends: &Ends, unpickle: bool) -> PyResult<Step<Bound<'py, PyAny>>> {
-    let Some(mut loan) = ends.receiver.try_lend() else { return Ok(Step::Pending(BUSY)) };
-    let (receiver, descriptor) = loan.watched()?;
+    let Some(mut guard) = ends.receiver.try_lock() else { return Ok(Step::Pending(BUSY)) };
+    let (receiver, descriptor) = guard.watched()?;
     let bytes = match py.detach(|| receiver.try_recv()) {
         Ok(message) => PyBytes::new(py, &message),
         Err(Error::WouldBlock) => return Ok(Step::Pending(descriptor)),
         Err(error) => return Err(receive_failure(error)),
     };
     let attachments = receiver.take_attachments();
-    ends.rearm(&mut loan);
-    drop(loan);
-    Ok(Step::Done((if unpickle { codec::unpack(&bytes, attachments)? } else { bytes.into_any() },)))
+    ends.rearm(&mut guard);
+    drop(guard);
+    Ok(Step::Done((if unpickle {
+        codec::unpack(py, bytes.as_bytes(), attachments)?
+    } else {
+        bytes.into_any()
+    },)))
 }
 
 /// Done when a receive would not have to wait for its message to begin, or would fail.
 pub fn peek(ends: &Ends) -> PyResult<Step<()>> {
-    let Some(mut loan) = ends.receiver.try_lend() else { return Ok(Step::Pending(BUSY)) };
-    let (receiver, descriptor) = loan.watched()?;
+    let Some(mut guard) = ends.receiver.try_lock() else { return Ok(Step::Pending(BUSY)) };
+    let (receiver, descriptor) = guard.watched()?;
     Ok(match receiver.try_peek() {
         Err(Error::WouldBlock) => Step::Pending(descriptor),
         _ => Step::Done(((),)),

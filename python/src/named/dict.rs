@@ -10,8 +10,9 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyBytes, PyInt, PyList, PyString};
 use shmpipe::named::{Key, NewValue, SharedDict, Snapshot, Value};
 
-use super::{Form, NamedMemory, detached, options};
+use super::array::{Form, NamedMemory, detached, options};
 use crate::error::OrRaise;
+use crate::imports::INDEX;
 
 /// Past the crate's own limit, which it reports; this one only bounds the recursion.
 const DEEPEST: usize = 100;
@@ -32,7 +33,7 @@ fn to_key(key: &Bound<'_, PyAny>) -> PyResult<Key> {
     if let Ok(number) = key.extract::<i64>() {
         return Ok(number.into());
     }
-    match py.import("operator")?.call_method1("index", (key,)) {
+    match INDEX.get(py)?.call1((key,)) {
         Ok(number) => {
             let digits = py.get_type::<PyInt>().call_method1("__repr__", (number,))?;
             Key::from_encoded(format!("i-{digits}")).or_raise()

@@ -9,10 +9,10 @@ use shmpipe::sync::Watch;
 use crate::error::OrRaise;
 use crate::wait::{self, Block};
 
-/// Makes `attempt` with the GIL held and no wait, and only if that fails, patiently. A signal that came
+/// Makes `attempt` with the GIL held and no wait, and only if that fails, in_slices. A signal that came
 /// during the wait is raised here, after `undo`: raised on return, it would leave a lock with no owner.
 #[inline]
-pub fn eagerly<T: Send>(
+pub fn try_then_wait<T: Send>(
     py: Python<'_>,
     block: Block,
     seconds: Option<f64>,
@@ -21,7 +21,7 @@ pub fn eagerly<T: Send>(
 ) -> PyResult<Option<T>> {
     match attempt(Duration::ZERO) {
         Err(Error::TimedOut) if block.0 => {
-            let Some(outcome) = wait::patiently(py, wait::timeout(seconds)?, attempt)? else {
+            let Some(outcome) = wait::in_slices(py, wait::timeout(seconds)?, attempt)? else {
                 return Ok(None);
             };
             match py.check_signals() {
@@ -38,5 +38,5 @@ pub fn eagerly<T: Send>(
 }
 
 pub fn wait_on(py: Python<'_>, watch: &Watch<'_>, seconds: Option<f64>) -> PyResult<bool> {
-    Ok(eagerly(py, Block(true), seconds, |slice| watch.wait_timeout(slice), drop)?.is_some())
+    Ok(try_then_wait(py, Block(true), seconds, |slice| watch.wait_timeout(slice), drop)?.is_some())
 }

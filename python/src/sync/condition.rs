@@ -3,8 +3,8 @@
 use pyo3::prelude::*;
 use shmpipe::sync::{self, Handover};
 
-use super::blocking::eagerly;
-use super::handover::shared_methods;
+use super::blocking::try_then_wait;
+use super::pickling::shared_methods;
 use crate::error::OrRaise;
 use crate::wait::Block;
 
@@ -24,7 +24,7 @@ shared_methods! {
     fn wait(&self, release: &Bound<'_, PyAny>, timeout: Option<f64>) -> PyResult<bool> {
         let waiter = self.0.enlist().or_raise()?;
         release.call0()?;
-        eagerly(release.py(), Block(true), timeout, |slice| waiter.wait_timeout(slice), drop)?;
+        try_then_wait(release.py(), Block(true), timeout, |slice| waiter.wait_timeout(slice), drop)?;
         Ok(waiter.finish())
     }
 

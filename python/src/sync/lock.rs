@@ -7,10 +7,10 @@ use pyo3::exceptions::PyAssertionError;
 use pyo3::prelude::*;
 use shmpipe::sync;
 
-use super::blocking::eagerly;
-use super::handover::shared_methods;
-use super::heir::tell_heir;
-use super::shortcut::Acquirable;
+use super::blocking::try_then_wait;
+use super::fast_methods::Acquirable;
+use super::holder_died::warn_holder_died;
+use super::pickling::shared_methods;
 use crate::error::OrRaise;
 use crate::wait::Block;
 
@@ -20,12 +20,12 @@ pub struct Lock(pub sync::Lock);
 
 impl Acquirable for Lock {
     #[inline]
-    fn take_at_once(&self) -> Option<bool> {
+    fn try_acquire(&self) -> Option<bool> {
         Some(ManuallyDrop::new(self.0.lock_timeout(Duration::ZERO).ok()?).holder_died())
     }
 
     #[inline]
-    fn give_back(&self) -> bool {
+    fn release(&self) -> bool {
         self.0.force_unlock()
     }
 }
@@ -60,12 +60,12 @@ pub struct RLock(sync::RLock);
 
 impl Acquirable for RLock {
     #[inline]
-    fn take_at_once(&self) -> Option<bool> {
+    fn try_acquire(&self) -> Option<bool> {
         Some(ManuallyDrop::new(self.0.lock_timeout(Duration::ZERO).ok()?).holder_died())
     }
 
     #[inline]
-    fn give_back(&self) -> bool {
+    fn release(&self) -> bool {
         self.0.unlock()
     }
 
@@ -107,13 +107,13 @@ fn take_lock(
     release: impl Fn() -> bool,
 ) -> PyResult<bool> {
     let undo = |holder_died: bool| {
-        if !holder_died || tell_heir(py, &release).is_ok() {
+        if !holder_died || warn_holder_died(py, &release).is_ok() {
             release();
         }
     };
-    let taken = eagerly(py, block, seconds, attempt, undo)?;
+    let taken = try_then_wait(py, block, seconds, attempt, undo)?;
     if taken == Some(true) {
-        tell_heir(py, release)?;
+        warn_holder_died(py, release)?;
     }
     Ok(taken.is_some())
 }

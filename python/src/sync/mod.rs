@@ -2,13 +2,13 @@
 
 mod blocking;
 mod condition;
-mod handover;
-mod heir;
+mod event;
+mod fast_methods;
+mod holder_died;
 mod lock;
+mod pickling;
 mod queue;
 mod semaphore;
-mod shortcut;
-mod signals;
 
 use pyo3::prelude::*;
 
@@ -16,17 +16,17 @@ pub use self::lock::Lock;
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     let py = module.py();
-    module.add("HolderDiedWarning", py.get_type::<heir::HolderDiedWarning>())?;
+    module.add("HolderDiedWarning", py.get_type::<holder_died::HolderDiedWarning>())?;
     module.add_class::<Lock>()?;
     module.add_class::<lock::RLock>()?;
     module.add_class::<semaphore::Semaphore>()?;
-    shortcut::install::<Lock>(py)?;
-    shortcut::install::<lock::RLock>(py)?;
-    shortcut::install::<semaphore::Semaphore>(py)?;
+    fast_methods::install::<Lock>(py)?;
+    fast_methods::install::<lock::RLock>(py)?;
+    fast_methods::install::<semaphore::Semaphore>(py)?;
     module.add_class::<semaphore::BoundedSemaphore>()?;
     module.add_class::<condition::Waiters>()?;
-    module.add_class::<signals::Event>()?;
-    module.add_class::<signals::Counter>()?;
+    module.add_class::<event::Event>()?;
+    module.add_class::<event::Counter>()?;
     module.add_class::<queue::Queue>()?;
     module.add_class::<queue::JoinableQueue>()
 }

@@ -5,18 +5,16 @@ use std::time::{Duration, Instant};
 
 use pyo3::exceptions::{PyAssertionError, PyValueError};
 use pyo3::prelude::*;
-use pyo3::types::{PyBytes, PyType};
-use pyo3::{import_exception, intern};
+use pyo3::types::PyType;
 use shmpipe::Error;
 use shmpipe::sync::{self, GetOptions, Item, PutOptions};
 
 use super::blocking::wait_on;
+use crate::cached::name;
 use crate::error::{OrRaise, exception, final_class};
+use crate::imports::{EMPTY, FULL};
 use crate::wait::{self, Block};
 use crate::{codec, descriptor};
-
-import_exception!(queue, Empty);
-import_exception!(queue, Full);
 
 /// The largest item that is copied with the GIL held.
 const SMALL_ITEM: usize = 64 << 10;
@@ -48,7 +46,7 @@ impl Queue {
         self.check_open()?;
         let packed = codec::pack(obj)?;
         let (bytes, options) =
-            (packed.bytes.as_bytes(), PutOptions::new().attachments(&packed.attachments).tag(tag));
+            (&packed.bytes[..], PutOptions::new().attachments(&packed.attachments).tag(tag));
         let attempt = |slice| self.inner.put_with(bytes, options.timeout(slice));
         if bytes.len() <= SMALL_ITEM {
             match attempt(Duration::ZERO) {
@@ -58,7 +56,8 @@ impl Queue {
         }
         // Nobody expects `Full` of a queue with no limit, however long another producer takes.
         let timeout = self.inner.capacity().and(timeout);
-        persist(obj.py(), timeout, || self.inner.is_full(), attempt)?.ok_or_else(|| Full::new_err(()))
+        wait_with_grace(obj.py(), timeout, || self.inner.is_full(), attempt)?
+            .ok_or_else(|| FULL.raise(obj.py(), ()))
     }
 
     fn remove<'py>(
@@ -74,13 +73,12 @@ impl Queue {
             Err(Error::TimedOut | Error::TooLarge { .. }) => {
                 // Interruptible: an item taken after Ctrl-C would be lost to the exception.
                 let attempt = |slice| self.inner.get_with(&mut item, options.timeout(slice).interruptible());
-                persist(py, timeout, || self.inner.is_empty(), attempt)?.ok_or_else(|| Empty::new_err(()))?;
+                wait_with_grace(py, timeout, || self.inner.is_empty(), attempt)?
+                    .ok_or_else(|| EMPTY.raise(py, ()))?;
             }
             result => result.or_raise()?,
         }
-        let pickle = PyBytes::new(py, &item.bytes);
-        drop(item.bytes);
-        codec::unpack(&pickle, item.attachments)
+        codec::unpack(py, &item.bytes, item.attachments)
     }
 }
 
@@ -130,7 +128,7 @@ impl Queue {
 
     /// Removes and returns the tag of the last item that `taker` got, or `None`.
     fn _take_receipt(&self, py: Python<'_>, taker: u32) -> PyResult<Option<u64>> {
-        Ok(wait::patiently(py, None, |slice| self.inner.take_receipt_timeout(taker, slice))?.flatten())
+        Ok(wait::in_slices(py, None, |slice| self.inner.take_receipt_timeout(taker, slice))?.flatten())
     }
 
     /// How many items the queue holds.
@@ -171,8 +169,8 @@ impl Queue {
     }
 
     fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<Reduction<'py>> {
-        let lent = this.get().inner.as_fds().into_iter().map(|fd| descriptor::lend(fd, this));
-        Ok((this.get_type().getattr(intern!(this.py(), "_open"))?, (lent.collect::<PyResult<_>>()?,)))
+        let lent = this.get().inner.as_fds().into_iter().map(|fd| descriptor::borrowed(fd, this));
+        Ok((this.get_type().getattr(name!(this.py(), "_open"))?, (lent.collect::<PyResult<_>>()?,)))
     }
 
     #[classmethod]
@@ -188,8 +186,8 @@ impl Queue {
 
 type Reduction<'py> = (Bound<'py, PyAny>, (Vec<Bound<'py, PyAny>>,));
 
-/// As [`wait::patiently`], but it goes on for [`GRACE`] past the timeout unless the call is `hopeless`.
-fn persist(
+/// As [`wait::in_slices`], but it goes on for [`GRACE`] past the timeout unless the call is `hopeless`.
+fn wait_with_grace(
     py: Python<'_>,
     timeout: Option<Duration>,
     hopeless: impl Fn() -> bool,

@@ -4,9 +4,9 @@ use pyo3::prelude::*;
 use pyo3::types::PyType;
 use shmpipe::sync;
 
-use super::blocking::eagerly;
-use super::handover::{open, shared_methods};
-use super::shortcut::Acquirable;
+use super::blocking::try_then_wait;
+use super::fast_methods::Acquirable;
+use super::pickling::{open, shared_methods};
 use crate::error::{OrRaise, count, final_class};
 use crate::wait::Block;
 
@@ -16,12 +16,12 @@ pub struct Semaphore(sync::Semaphore);
 
 impl Acquirable for Semaphore {
     #[inline]
-    fn take_at_once(&self) -> Option<bool> {
+    fn try_acquire(&self) -> Option<bool> {
         self.0.try_acquire().ok().map(|()| false)
     }
 
     #[inline]
-    fn give_back(&self) -> bool {
+    fn release(&self) -> bool {
         self.0.release().is_ok()
     }
 }
@@ -38,7 +38,7 @@ shared_methods! {
     #[pyo3(signature = (block = Block(true), timeout = None))]
     fn _acquire(&self, py: Python<'_>, block: Block, timeout: Option<f64>) -> PyResult<bool> {
         let undo = |()| drop(self.0.release());
-        Ok(eagerly(py, block, timeout, |slice| self.0.acquire_timeout(slice), undo)?.is_some())
+        Ok(try_then_wait(py, block, timeout, |slice| self.0.acquire_timeout(slice), undo)?.is_some())
     }
 
     /// How many permits are free.

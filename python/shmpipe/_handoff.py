@@ -7,6 +7,7 @@ sender's to collect it.
 import contextlib
 import itertools
 import os
+import sys
 import threading
 import weakref
 from multiprocessing import parent_process, util
@@ -19,7 +20,7 @@ from . import _native
 LINGER_SECONDS = 5.0
 
 
-class _Courier:
+class _Server:
     def __init__(self) -> None:
         self._listener: _native.Listener | None = None
         self._waiting: dict[int, object] = {}
@@ -64,24 +65,24 @@ class _Courier:
 
 
 def _start(target: Any, argument: object) -> None:
-    threading.Thread(target=target, args=(argument,), name="shmpipe-courier", daemon=True).start()
+    threading.Thread(target=target, args=(argument,), name="shmpipe-handoff", daemon=True).start()
 
 
-_courier = _Courier()
+_server = _Server()
 
 
 def deposit(attachment: object) -> tuple[str, int]:
     """Keeps `attachment`, and returns the arguments with which any process can `collect` it, once."""
-    return _courier.deposit(attachment)
+    return _server.deposit(attachment)
 
 
 def collect(address: str, ticket: int) -> object:
     try:
-        link = _native.Link.connect(address, True)
+        link = _native.NewConnection.connect(address, True)
         assert link is not None
-        with contextlib.closing(_native.Connection(link)) as courier:
-            courier.send_bytes(b"%d" % ticket)
-            attachment = courier.recv()
+        with contextlib.closing(_native.Connection(link)) as sender:
+            sender.send_bytes(b"%d" % ticket)
+            attachment = sender.recv()
     except (ConnectionError, EOFError) as error:
         raise ConnectionError(
             "the process that sent a shared array, lock, queue or connection through multiprocessing has"
@@ -93,20 +94,24 @@ def collect(address: str, ticket: int) -> object:
 
 
 def _start_afresh() -> None:
-    global _courier
-    _courier.forget()
-    _courier = _Courier()
+    global _server
+    _server.forget()
+    _server = _Server()
 
 
 def _linger() -> None:
     if parent_process() is not None:
-        _courier.linger()
+        _server.linger()
 
 
 def _linger_at_exit(_: object = None) -> None:
     # After a queue's feeder thread, which pickles, has been joined at priority -5.
     util.Finalize(None, _linger, exitpriority=-10)
 
+
+# Pickles name `collect` by the module that it had in the first release.
+collect.__module__ = "shmpipe._courier"
+sys.modules[collect.__module__] = sys.modules[__name__]
 
 os.register_at_fork(after_in_child=_start_afresh)
 util.register_after_fork(_linger_at_exit, _linger_at_exit)

@@ -12,17 +12,17 @@ use pyo3::prelude::*;
 use shmpipe::Error;
 use shmpipe::sync::Lock;
 
-use super::closed;
+use super::errors::closed;
 use crate::error::exception;
 use crate::wait;
 
-pub struct Turns {
+pub struct SendLock {
     pub lock: Lock,
     /// The turn of an asyncio send that is under way. It is locked only with the GIL held.
-    lasting: Mutex<Weak<LastingTurn>>,
+    lasting: Mutex<Weak<HeldSendLock>>,
 }
 
-impl Turns {
+impl SendLock {
     pub fn new(lock: Lock) -> Self {
         Self { lock, lasting: Mutex::default() }
     }
@@ -45,7 +45,7 @@ impl Turns {
         // Relaxed: the flag guards no other memory.
         while !is_closed.load(Relaxed) {
             if let Some(_turn) =
-                wait::patiently(py, Some(wait::SLICE), |slice| self.lock.lock_timeout(slice))?
+                wait::in_slices(py, Some(wait::SLICE), |slice| self.lock.lock_timeout(slice))?
             {
                 return send();
             }
@@ -54,32 +54,32 @@ impl Turns {
     }
 
     /// A turn that lasts until it is dropped, or `None` if it is another's.
-    pub fn try_lasting(&self) -> PyResult<Option<Arc<LastingTurn>>> {
+    pub fn try_lasting(&self) -> PyResult<Option<Arc<HeldSendLock>>> {
         match self.lock.try_lock() {
             Ok(guard) => mem::forget(guard),
             Err(Error::WouldBlock) => return Ok(self.current()),
             Err(error) => return Err(exception(error)),
         }
-        let turn = Arc::new(LastingTurn { lock: self.lock.clone(), process: process::id() });
+        let turn = Arc::new(HeldSendLock { lock: self.lock.clone(), process: process::id() });
         *self.lasting() = Arc::downgrade(&turn);
         Ok(Some(turn))
     }
 
-    fn current(&self) -> Option<Arc<LastingTurn>> {
+    fn current(&self) -> Option<Arc<HeldSendLock>> {
         self.lasting().upgrade().filter(|turn| turn.process == process::id())
     }
 
-    fn lasting(&self) -> MutexGuard<'_, Weak<LastingTurn>> {
+    fn lasting(&self) -> MutexGuard<'_, Weak<HeldSendLock>> {
         self.lasting.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-pub struct LastingTurn {
+pub struct HeldSendLock {
     lock: Lock,
     process: u32,
 }
 
-impl Drop for LastingTurn {
+impl Drop for HeldSendLock {
     fn drop(&mut self) {
         if self.process == process::id() {
             self.lock.force_unlock();

@@ -13,15 +13,15 @@ use pyo3::prelude::*;
 use pyo3::pyclass::boolean_struct::True;
 use pyo3::types::{PyBool, PyDict, PyTuple};
 
-use super::heir::tell_heir;
+use super::holder_died::warn_holder_died;
 
 /// A class with `_acquire`, and what it can do without the interpreter. No method may panic.
 pub trait Acquirable: PyClass<Frozen = True> + Sync {
     /// Takes it if that needs no wait, and says whether its last holder died.
-    fn take_at_once(&self) -> Option<bool>;
+    fn try_acquire(&self) -> Option<bool>;
 
     /// False if there was nothing to release.
-    fn give_back(&self) -> bool;
+    fn release(&self) -> bool;
 
     /// What is raised then.
     fn refusal() -> PyErr {
@@ -87,10 +87,10 @@ unsafe extern "C" fn acquire<T: Acquirable>(
     unsafe {
         let is_plain =
             names.is_null() && (positional == 0 || positional == 1 && ffi::PyBool_Check(*values) != 0);
-        match if is_plain { instance::<T>(this).take_at_once() } else { None } {
+        match if is_plain { instance::<T>(this).try_acquire() } else { None } {
             Some(false) => ffi::Py_NewRef(ffi::Py_True()),
             Some(true) => in_python(this, |this| {
-                tell_heir(this.py(), || instance::<T>(this.as_ptr()).give_back())?;
+                warn_holder_died(this.py(), || instance::<T>(this.as_ptr()).release())?;
                 Ok(PyBool::new(this.py(), true).to_owned().into_any())
             }),
             None => in_python(this, |this| {
@@ -103,7 +103,7 @@ unsafe extern "C" fn acquire<T: Acquirable>(
                     }
                 }
                 let arguments = PyTuple::new(py, (0..positional).map(value))?;
-                this.call_method(pyo3::intern!(py, "_acquire"), arguments, Some(&keywords))
+                this.call_method(crate::cached::name!(py, "_acquire"), arguments, Some(&keywords))
             }),
         }
     }
@@ -114,7 +114,7 @@ unsafe extern "C" fn acquire<T: Acquirable>(
 unsafe extern "C" fn release<T: Acquirable>(this: *mut PyObject, _: *mut PyObject) -> *mut PyObject {
     // SAFETY: as the caller promises.
     unsafe {
-        if instance::<T>(this).give_back() {
+        if instance::<T>(this).release() {
             return ffi::Py_NewRef(ffi::Py_None());
         }
         in_python(this, |_| Err(T::refusal()))

@@ -12,7 +12,7 @@ create_exception!(
 );
 
 /// Warns that a lock came from the dead. If the warning is turned into an exception, releases the lock.
-pub fn tell_heir(py: Python<'_>, release: impl Fn() -> bool) -> PyResult<()> {
+pub fn warn_holder_died(py: Python<'_>, release: impl Fn() -> bool) -> PyResult<()> {
     let message = c"the lock's holder ended without releasing it; what it protects may be half changed";
     PyErr::warn(py, &HolderDiedWarning::type_object(py), message, 1).inspect_err(|_| {
         release();

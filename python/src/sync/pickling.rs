@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 
-use pyo3::intern;
+use crate::cached::name;
 use pyo3::prelude::*;
 use shmpipe::sync::Handover;
 
@@ -17,8 +17,8 @@ pub fn open<T: Handover>(descriptor: &Bound<'_, PyAny>, key: u32) -> PyResult<T>
 pub type Reduction<'py> = (Bound<'py, PyAny>, (Bound<'py, PyAny>, u32));
 
 pub fn reduce<'py>(this: &Bound<'py, PyAny>, inner: &impl Handover) -> PyResult<Reduction<'py>> {
-    let open = this.get_type().getattr(intern!(this.py(), "_open"))?;
-    Ok((open, (descriptor::lend(inner.as_fd(), this)?, inner.key())))
+    let open = this.get_type().getattr(name!(this.py(), "_open"))?;
+    Ok((open, (descriptor::borrowed(inner.as_fd(), this)?, inner.key())))
 }
 
 pub fn identity(inner: &impl Handover) -> PyResult<(u64, u32)> {
@@ -35,17 +35,17 @@ macro_rules! shared_methods {
 
             #[staticmethod]
             fn _open(descriptor: &Bound<'_, PyAny>, key: u32) -> PyResult<Self> {
-                super::handover::open(descriptor, key).map(Self)
+                super::pickling::open(descriptor, key).map(Self)
             }
 
-            fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<super::handover::Reduction<'py>> {
-                super::handover::reduce(this, &this.get().0)
+            fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<super::pickling::Reduction<'py>> {
+                super::pickling::reduce(this, &this.get().0)
             }
 
             /// Equal for every handle on one object, in every process.
             #[getter]
             fn _identity(&self) -> PyResult<(u64, u32)> {
-                super::handover::identity(&self.0)
+                super::pickling::identity(&self.0)
             }
 
             fn __repr__(this: &Bound<'_, Self>) -> PyResult<String> {

@@ -2,13 +2,13 @@
 
 use std::time::{Duration, Instant};
 
-use pyo3::intern;
 use pyo3::prelude::*;
 use shmpipe::sync::{self, Watch};
 
 use super::blocking::wait_on;
-use super::handover::shared_methods;
+use super::pickling::shared_methods;
 use crate::error::{OrRaise, count};
+use crate::imports::BEFORE_WAIT;
 
 /// A flag that threads and processes can wait for.
 #[pyclass(frozen, weakref, module = "shmpipe")]
@@ -86,12 +86,9 @@ shared_methods! {
 fn wait_on_work(awaited: &Bound<'_, PyAny>, watch: &Watch<'_>, mut seconds: Option<f64>) -> PyResult<bool> {
     let py = awaited.py();
     if seconds.is_none_or(|seconds| seconds > 0.0) && watch.wait_timeout(Duration::ZERO).is_err() {
-        let hook = py.import(intern!(py, "shmpipe._sync"))?.getattr(intern!(py, "before_wait"))?;
-        if !hook.is_none() {
-            let start = Instant::now();
-            hook.call1((awaited,))?;
-            seconds = seconds.map(|seconds| seconds - start.elapsed().as_secs_f64());
-        }
+        let start = Instant::now();
+        BEFORE_WAIT.get(py)?.call1((awaited,))?;
+        seconds = seconds.map(|seconds| seconds - start.elapsed().as_secs_f64());
     }
     wait_on(py, watch, seconds)
 }

@@ -1,0 +1,61 @@
+"""numpy, which is imported only when an array needs it."""
+
+import atexit
+import os
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from . import _imports, _native
+
+__all__ = ["if_imported", "load", "np", "when_loaded"]
+
+_numpy: Any = None
+_callbacks: list[Callable[[Any], None]] = []
+
+
+def load() -> Any:
+    """The module."""
+    global _numpy
+    if _numpy is None:
+        with _imports.importing:
+            numpy = _imports.load("numpy")
+            _imports.load("numpy.ma")
+            core = sys.modules.get("numpy._core._multiarray_umath")
+            for callback in _callbacks:
+                callback(numpy)
+            _native.use_numpy((core or sys.modules["numpy.core._multiarray_umath"])._ARRAY_API)
+            _numpy = numpy
+    return _numpy
+
+
+def if_imported() -> Any:
+    """The module if the program has imported it, and so can have an array. Otherwise `None`."""
+    return load() if _numpy is None and sys.modules.get("numpy") else _numpy
+
+
+def when_loaded(callback: Callable[[Any], None]) -> None:
+    """Has `callback` called with the module, before the first shared array is made."""
+    _callbacks.append(callback)
+    if _numpy is not None:
+        callback(_numpy)
+
+
+class _Lazy:
+    def __getattr__(self, name: str) -> Any:
+        # Tools such as `inspect` and `doctest` look for these in everything that a module holds.
+        if name.startswith("__"):
+            raise AttributeError(name)
+        value = vars(self)[name] = getattr(load(), name)
+        return value
+
+
+if TYPE_CHECKING:
+    import numpy as np
+else:
+    np = _Lazy()
+
+_native.set_hook("load_numpy", load)
+# A finalizer can import nothing, and each child would otherwise do it anew.
+atexit.register(if_imported)
+os.register_at_fork(before=if_imported)
