@@ -67,8 +67,8 @@ pub use adapters::tonic;
 pub use buffer::{Attachment, Buffer, FrozenBuffer};
 pub use error::{Error, Result};
 pub use ring::Reservation;
-pub use sys::segment::Backing;
-pub use sys::socket::Credentials;
+pub use sys::fd::socket::Credentials;
+pub use sys::memory::segment::Backing;
 #[cfg(feature = "serde")]
 pub use transport::typed;
 pub use transport::{

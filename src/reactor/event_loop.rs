@@ -12,10 +12,10 @@ use crate::error::{Error, Result};
 use crate::ring::spin::{self, Spin};
 use crate::sys::clock::coarse_millis;
 use crate::sys::lock;
-use crate::sys::segment::Backing;
+use crate::sys::memory::segment::Backing;
 
 /// Fruitless polls that the active handlers share before they go back to tokens.
-const PATIENCE: usize = 256;
+const IDLE_POLLS: usize = 256;
 /// Handlers that one tick sweeps, so that an idle reactor costs the same however many it has.
 const SWEEP_SLICE: usize = 256;
 
@@ -54,7 +54,7 @@ struct Work {
     /// Handlers with recent work. Polling them saves their peers a token for each message.
     active: Vec<Active>,
     batch: Vec<Token>,
-    patience: usize,
+    idle_polls: usize,
     next_to_sweep: usize,
 }
 
@@ -86,11 +86,11 @@ impl Reactor {
         let handle = Arc::new(Handle::new(&poll, tuning.backing)?);
         let tick_millis = u64::try_from(tuning.tick.as_millis()).unwrap_or(u64::MAX);
         let work = Work {
-            tokens: TokenReader::new(handle.entrance.remote.ring.clone()),
+            tokens: TokenReader::new(handle.exportable.sender.ring.clone()),
             handle,
             active: Vec::new(),
             batch: Vec::new(),
-            patience: if tuning.spin.is_zero() { 0 } else { PATIENCE },
+            idle_polls: if tuning.spin.is_zero() { 0 } else { IDLE_POLLS },
             next_to_sweep: 0,
         };
         Ok(Self {
@@ -121,7 +121,7 @@ impl Reactor {
 
     /// A trigger for `token`, to fire here or hand to another process.
     pub fn trigger(&self, token: Token) -> Result<Trigger> {
-        Trigger::new(self.handle().entrance.clone(), token)
+        Trigger::new(self.handle().exportable.clone(), token)
     }
 
     /// Runs the functions that were triggered, and returns how many runs there were. If there are
@@ -237,7 +237,7 @@ impl Work {
 
     #[inline]
     fn advance_active(&mut self) -> usize {
-        let (crowd, patience) = (self.active.len(), self.patience);
+        let (crowd, idle_polls) = (self.active.len(), self.idle_polls);
         let mut done = 0;
         self.active.retain_mut(|active| {
             if active.handler.advance() {
@@ -246,7 +246,7 @@ impl Work {
                 return true;
             }
             active.fruitless += 1;
-            active.fruitless * crowd <= patience || !active.handler.park()
+            active.fruitless * crowd <= idle_polls || !active.handler.park()
         });
         done
     }
@@ -254,7 +254,7 @@ impl Work {
     fn notify(&mut self, token: Token, cause: Cause) -> usize {
         let Some(handler) = lock(&self.handle.handlers).get(token).cloned() else { return 0 };
         // A crowd is not searched: a double entry costs one more poll, and leaves when it is parked.
-        if handler.notify(cause) && !self.active.iter().take(PATIENCE).any(|active| active.token == token) {
+        if handler.notify(cause) && !self.active.iter().take(IDLE_POLLS).any(|active| active.token == token) {
             self.active.push(Active { token, handler, fruitless: 0 });
         }
         1
@@ -270,7 +270,7 @@ impl Work {
 
     /// True if tokens may have been lost.
     fn repair(&self) -> bool {
-        self.handle.entrance.restore_format();
+        self.handle.exportable.restore_format();
         self.tokens.repair()
     }
 

@@ -10,13 +10,13 @@ use mio::Interest;
 use mio::unix::SourceFd;
 
 use super::Token;
-use super::registry::Registry;
-use super::trigger::Entrance;
+use super::handler_table::HandlerTable;
+use super::trigger::ExportableSender;
 use crate::error::{During, Result};
-use crate::sys::doorbell::Doorbell;
-use crate::sys::fork::Process;
+use crate::sys::fd::doorbell::Doorbell;
 use crate::sys::lock;
-use crate::sys::segment::Backing;
+use crate::sys::memory::segment::Backing;
+use crate::sys::process::fork::Process;
 
 /// Why a handler is called.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,8 +55,8 @@ struct Scheduled {
 }
 
 pub(crate) struct Handle {
-    pub(super) entrance: Arc<Entrance>,
-    pub(super) handlers: Mutex<Registry<Arc<dyn Handler>>>,
+    pub(super) exportable: Arc<ExportableSender>,
+    pub(super) handlers: Mutex<HandlerTable<Arc<dyn Handler>>>,
     pub(super) process: Process,
     epoll: mio::Registry,
     /// Local wake-ups bypass the token ring and its doorbell, which peers can damage.
@@ -69,8 +69,8 @@ pub(crate) struct Handle {
 impl Handle {
     pub(super) fn new(poll: &mio::Poll, backing: Backing) -> Result<Self> {
         let handle = Self {
-            entrance: Arc::new(Entrance::create(backing)?),
-            handlers: Mutex::new(Registry::new()),
+            exportable: Arc::new(ExportableSender::create(backing)?),
+            handlers: Mutex::new(HandlerTable::new()),
             process: Process::current(),
             epoll: poll.registry().try_clone().during("copy an epoll descriptor")?,
             scheduled: Mutex::default(),
@@ -78,14 +78,14 @@ impl Handle {
             local_doorbell: Doorbell::new()?,
         };
         // No handler has token 0, so these only end the sleep.
-        handle.watch_doorbell(&handle.entrance.remote.doorbell, Token::from(0))?;
+        handle.watch_doorbell(&handle.exportable.sender.doorbell, Token::from(0))?;
         handle.watch_doorbell(&handle.local_doorbell, Token::from(0))?;
         Ok(handle)
     }
 
     /// The token ring and the doorbell, for a peer.
     pub(crate) fn fds(&self) -> [BorrowedFd<'_>; 2] {
-        self.entrance.fds()
+        self.exportable.fds()
     }
 
     pub(crate) fn register(&self, handler: Arc<dyn Handler>) -> Result<Token> {

@@ -20,12 +20,12 @@
 
 mod event_loop;
 pub(crate) mod handle;
-mod registry;
+mod handler_table;
 pub(crate) mod thread;
 pub(crate) mod tokens;
 pub(crate) mod trigger;
 
 pub use event_loop::Reactor;
 pub(crate) use event_loop::Tuning;
-pub use registry::Token;
+pub use handler_table::Token;
 pub use trigger::Trigger;

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use super::Token;
 use super::tokens::{FILLER, TokenRing};
 use crate::error::{During, Error, Result};
-use crate::sys::doorbell::Doorbell;
-use crate::sys::segment::{Backing, Segment};
+use crate::sys::fd::doorbell::Doorbell;
+use crate::sys::memory::segment::{Backing, Segment};
 use crate::sys::shim::Ordering::Relaxed;
 use crate::sys::shim::Shared;
 
@@ -16,12 +16,12 @@ use crate::sys::shim::Shared;
 const FORMAT: u64 = u64::from_le_bytes(*b"shmtokn1");
 
 /// A reactor's token ring and doorbell, as any process sees them.
-pub(crate) struct Remote {
+pub(crate) struct TokenSender {
     pub(super) ring: Shared<TokenRing>,
     pub(super) doorbell: Doorbell,
 }
 
-impl Remote {
+impl TokenSender {
     pub(crate) fn map(segment: &Segment, doorbell: Doorbell) -> Result<Self> {
         let ring = Shared::<TokenRing>::map(segment)?;
         // Relaxed: written before the descriptor left its creator.
@@ -46,58 +46,58 @@ impl Remote {
     }
 }
 
-/// A [`Remote`] that keeps its descriptors, and so can be passed on.
-pub(super) struct Entrance {
-    pub(super) remote: Remote,
+/// A [`TokenSender`] that keeps its descriptors, and so can be passed on.
+pub(super) struct ExportableSender {
+    pub(super) sender: TokenSender,
     segment: Segment,
 }
 
-impl Entrance {
+impl ExportableSender {
     pub(super) fn create(backing: Backing) -> Result<Self> {
         let segment = Segment::create(c"shmpipe-tokens", size_of::<TokenRing>(), backing)?;
         segment.write_start(&FORMAT.to_ne_bytes())?;
-        Ok(Self { remote: Remote::map(&segment, Doorbell::new()?)?, segment })
+        Ok(Self { sender: TokenSender::map(&segment, Doorbell::new()?)?, segment })
     }
 
     /// Lets new peers in again after one has scribbled on the ring.
     pub(super) fn restore_format(&self) {
         // Relaxed: the mark guards no memory.
-        if self.remote.ring.format.load(Relaxed) != FORMAT {
-            self.remote.ring.format.store(FORMAT, Relaxed);
+        if self.sender.ring.format.load(Relaxed) != FORMAT {
+            self.sender.ring.format.store(FORMAT, Relaxed);
         }
     }
 
     pub(super) fn fds(&self) -> [BorrowedFd<'_>; 2] {
-        [self.segment.as_fd(), self.remote.doorbell.as_fd()]
+        [self.segment.as_fd(), self.sender.doorbell.as_fd()]
     }
 }
 
 /// Makes a reactor run one of its functions, from any thread or process. See the [module](super).
 #[derive(Clone)]
 pub struct Trigger {
-    entrance: Arc<Entrance>,
+    exportable: Arc<ExportableSender>,
     token: Token,
 }
 
 impl Trigger {
-    pub(super) fn new(entrance: Arc<Entrance>, token: Token) -> Result<Self> {
+    pub(super) fn new(exportable: Arc<ExportableSender>, token: Token) -> Result<Self> {
         if matches!(token.into(), 0 | FILLER) {
             return Err(Error::InvalidInput(format!("no reactor gives out {token:?}")));
         }
-        Ok(Self { entrance, token })
+        Ok(Self { exportable, token })
     }
 
     /// Rebuilds a trigger from [`Trigger::to_fds`] and [`Trigger::token`], after checking them.
     pub fn from_fds([ring, doorbell]: [OwnedFd; 2], token: Token) -> Result<Self> {
         let segment = Segment::adopt(ring, Backing::default().effective())?;
-        let remote = Remote::map(&segment, Doorbell::adopt(doorbell)?)?;
-        Self::new(Arc::new(Entrance { remote, segment }), token)
+        let sender = TokenSender::map(&segment, Doorbell::adopt(doorbell)?)?;
+        Self::new(Arc::new(ExportableSender { sender, segment }), token)
     }
 
     /// Copies of the token ring's and the doorbell's descriptor, to send to another process.
     pub fn to_fds(&self) -> Result<[OwnedFd; 2]> {
         let [ring, doorbell] =
-            self.entrance.fds().map(|fd| fd.try_clone_to_owned().during("copy a descriptor"));
+            self.exportable.fds().map(|fd| fd.try_clone_to_owned().during("copy a descriptor"));
         Ok([ring?, doorbell?])
     }
 
@@ -109,9 +109,9 @@ impl Trigger {
     /// Has the function run once. It never waits: while 4,096 triggers are pending it fails with
     /// [`Error::WouldBlock`].
     pub fn fire(&self) -> Result<()> {
-        let remote = &self.entrance.remote;
-        let pushed = remote.ring.push(self.token.into());
-        remote.ring_if_asleep();
+        let sender = &self.exportable.sender;
+        let pushed = sender.ring.push(self.token.into());
+        sender.ring_if_asleep();
         if pushed { Ok(()) } else { Err(Error::WouldBlock) }
     }
 }

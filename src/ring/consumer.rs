@@ -3,18 +3,18 @@
 use std::time::Duration;
 use std::{fmt, slice};
 
-use super::alone::{Alone, check_range};
 use super::end::End;
 use super::header::Role;
+use super::standalone::{Standalone, check_range};
 use crate::error::Result;
 
 /// Reads from a ring. Dropping it closes the ring: the producer gets
 /// [`Error::Closed`](crate::Error::Closed).
-pub struct Consumer(Alone);
+pub struct Consumer(Standalone);
 
 impl Consumer {
     pub(crate) fn new(end: End) -> Result<Self> {
-        Alone::claim(end, Role::Consumer).map(Self)
+        Standalone::claim(end, Role::Consumer).map(Self)
     }
 
     /// The number of bytes that can be read now.

@@ -32,7 +32,7 @@ pub(crate) struct End {
     lead: u64,
     cursor: u64,
     limit: u64,
-    answered: u32,
+    events_seen: u32,
     /// `None` until the role is claimed.
     claimed_in: Option<Process>,
     router: Option<Arc<dyn Router>>,
@@ -41,7 +41,7 @@ pub(crate) struct End {
 impl End {
     pub(crate) fn new(header: Shared<Header>, data: Bytes, role: Role) -> Self {
         let lead = if role == Role::Producer { data.capacity() as u64 } else { 0 };
-        Self { header, data, role, lead, cursor: 0, limit: 0, answered: 0, claimed_in: None, router: None }
+        Self { header, data, role, lead, cursor: 0, limit: 0, events_seen: 0, claimed_in: None, router: None }
     }
 
     pub(crate) fn with_router(self, router: Arc<dyn Router>) -> Self {
@@ -72,7 +72,7 @@ impl End {
     pub(crate) fn take_over(&mut self, claim: u64) -> Result<()> {
         self.claim_from(self.own_side().holder(), claim)?;
         // The old holder answers this before it touches the ring again.
-        let _ = self.own_side().knock();
+        let _ = self.own_side().post_event();
         Ok(())
     }
 
@@ -99,22 +99,22 @@ impl End {
         self.claimed_in.is_some_and(Process::is_current)
     }
 
-    /// True if this process holds the role and nobody has knocked since the last [`End::answer`].
+    /// True if this process holds the role and nobody has knocked since the last [`End::take_events`].
     #[inline]
-    pub(crate) fn is_calm(&self) -> bool {
-        self.is_claimed_here() && !self.was_knocked()
+    pub(crate) fn can_proceed(&self) -> bool {
+        self.is_claimed_here() && !self.has_events()
     }
 
     #[inline]
-    fn was_knocked(&self) -> bool {
-        // Relaxed: `answer` loads it again before anything relies on it.
-        self.own_side().state.knocks.load(Relaxed) != self.answered
+    fn has_events(&self) -> bool {
+        // Relaxed: `take_events` loads it again before anything relies on it.
+        self.own_side().state.events.load(Relaxed) != self.events_seen
     }
 
     /// Takes note of all knocks so far. Look for their news afterwards.
-    pub(crate) fn answer(&mut self) {
-        // Acquire: pairs with `Side::knock`.
-        self.answered = self.own_side().state.knocks.load(Acquire);
+    pub(crate) fn take_events(&mut self) {
+        // Acquire: pairs with `Side::post_event`.
+        self.events_seen = self.own_side().state.events.load(Acquire);
     }
 
     /// Once this is true, one more [`End::refresh`] shows all that the peer ever published.
@@ -195,11 +195,11 @@ impl End {
         }
     }
 
-    /// True if the peer has published since the last `refresh`, or knocked since the last `answer`.
+    /// True if the peer has published since the last `refresh`, or knocked since the last `take_events`.
     #[inline]
     pub(crate) fn has_news(&self) -> bool {
         // Relaxed: `refresh` loads it again before any byte is touched.
-        self.peer_side().cursor.load(Relaxed).wrapping_add(self.lead) != self.limit || self.was_knocked()
+        self.peer_side().cursor.load(Relaxed).wrapping_add(self.lead) != self.limit || self.has_events()
     }
 
     /// Spins for news, for as long as `spin` thinks that it pays, and no longer than `most`.

@@ -48,7 +48,7 @@ impl Header {
     pub(crate) fn close(&self, role: Role) -> Option<Route> {
         // Release: pairs with `Side::holder`, whose caller then sees the role's last cursor.
         self.side(role).state.holder.swap(CLOSED, Release);
-        self.side(role.other()).knock()
+        self.side(role.other()).post_event()
     }
 }
 
@@ -66,27 +66,27 @@ pub(crate) struct Side {
 pub(crate) struct State {
     pub(crate) waiter: Waiter,
     /// Counts the news for this side other than bytes: a close, a death, a new holder.
-    pub(crate) knocks: AtomicU32,
+    pub(crate) events: AtomicU32,
     pub(crate) holder: AtomicU64,
 }
 
 impl Side {
     /// Makes this side look up from the ring. A route that comes back is the caller's to wake.
     #[must_use]
-    pub(crate) fn knock(&self) -> Option<Route> {
-        self.count_knock();
+    pub(crate) fn post_event(&self) -> Option<Route> {
+        self.count_event();
         self.state.waiter.wake()
     }
 
-    /// As [`Side::knock`], for news that a reactor gets from the socket. Its route stays announced.
-    pub(crate) fn knock_on_thread(&self) {
-        self.count_knock();
+    /// As [`Side::post_event`], for news that a reactor gets from the socket. Its route stays announced.
+    pub(crate) fn post_event_to_thread(&self) {
+        self.count_event();
         self.state.waiter.wake_thread();
     }
 
-    fn count_knock(&self) {
-        // Release: pairs with `End::answer`, whose caller then sees the news.
-        self.state.knocks.fetch_add(1, Release);
+    fn count_event(&self) {
+        // Release: pairs with `End::take_events`, whose caller then sees the news.
+        self.state.events.fetch_add(1, Release);
     }
 
     pub(crate) fn holder(&self) -> u64 {

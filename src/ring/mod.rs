@@ -20,13 +20,13 @@
 //!
 //! A ring alone cannot tell a dead peer from a quiet one; a [`Connection`](crate::Connection) can.
 
-pub(crate) mod alone;
 mod consumer;
 pub(crate) mod end;
 pub(crate) mod header;
 mod producer;
 mod segments;
 pub(crate) mod spin;
+pub(crate) mod standalone;
 pub(crate) mod wait;
 
 pub use consumer::{Consumer, Reading};

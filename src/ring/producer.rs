@@ -3,18 +3,18 @@
 use std::time::Duration;
 use std::{fmt, slice};
 
-use super::alone::{Alone, check_range};
 use super::end::End;
 use super::header::Role;
+use super::standalone::{Standalone, check_range};
 use crate::error::Result;
 
 /// Writes to a ring. Dropping it closes the ring: the consumer reads what is left, then gets
 /// [`Error::Closed`](crate::Error::Closed).
-pub struct Producer(Alone);
+pub struct Producer(Standalone);
 
 impl Producer {
     pub(crate) fn new(end: End) -> Result<Self> {
-        Alone::claim(end, Role::Producer).map(Self)
+        Standalone::claim(end, Role::Producer).map(Self)
     }
 
     /// Reserves the next `len` bytes, or fails with [`Error::WouldBlock`](crate::Error::WouldBlock).

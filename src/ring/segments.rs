@@ -7,8 +7,8 @@ use super::end::End;
 use super::header::{Header, Role};
 use super::{Consumer, Producer};
 use crate::error::{During, Error, Result};
-use crate::sys::mapping::page_size;
-use crate::sys::segment::{Backing, Segment};
+use crate::sys::memory::mapping::page_size;
+use crate::sys::memory::segment::{Backing, Segment};
 use crate::sys::shim::Ordering::Relaxed;
 use crate::sys::shim::{Bytes, Shared};
 

@@ -2,21 +2,21 @@
 
 pub(crate) mod arena;
 pub(crate) mod clock;
-pub(crate) mod doorbell;
+pub(crate) mod fd;
 pub(crate) mod files;
-pub(crate) mod fork;
 pub(crate) mod futex;
-pub(crate) mod mapping;
-pub(crate) mod per_process;
+pub(crate) mod memory;
+pub(crate) mod process;
 pub(crate) mod random;
-pub(crate) mod segment;
 pub(crate) mod shim;
-pub(crate) mod socket;
-pub(crate) mod watchlist;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use nix::errno::Errno;
+
+pub(crate) use self::fd::socket;
+pub(crate) use self::memory::{mapping, segment};
+pub(crate) use self::process::{fork, per_process};
 
 /// Repeats a system call that a signal interrupted.
 pub(crate) fn retry<T>(mut call: impl FnMut() -> nix::Result<T>) -> nix::Result<T> {

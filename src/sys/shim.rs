@@ -5,14 +5,14 @@
 use std::marker::PhantomData;
 use std::ops::Deref;
 use std::os::fd::AsFd;
-use std::ptr;
 use std::sync::Arc;
 pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64, Ordering, fence};
 
-pub(crate) use super::fork::Process;
 pub(crate) use super::futex;
-use super::mapping::Mapping;
-use super::segment::Segment;
+use super::memory::copy::snapshot;
+use super::memory::mapping::Mapping;
+use super::memory::segment::Segment;
+pub(crate) use super::process::fork::Process;
 use crate::error::{Error, Result};
 
 /// A type that can live in memory which other processes write.
@@ -96,13 +96,13 @@ impl Bytes {
     #[inline]
     pub(crate) fn write(&self, position: u64, from: &[u8]) {
         // SAFETY: the span is mapped, and no safe reference points into it.
-        unsafe { copy(from.as_ptr(), self.span(position, from.len()), from.len()) };
+        unsafe { snapshot(from.as_ptr(), self.span(position, from.len()), from.len()) };
     }
 
     #[inline]
     pub(crate) fn read(&self, position: u64, into: &mut [u8]) {
         // SAFETY: as in `write`. A racing peer can change which bytes arrive, and all are valid.
-        unsafe { copy(self.span(position, into.len()), into.as_mut_ptr(), into.len()) };
+        unsafe { snapshot(self.span(position, into.len()), into.as_mut_ptr(), into.len()) };
     }
 
     #[inline]
@@ -110,7 +110,7 @@ impl Bytes {
         into.reserve(len);
         // SAFETY: as in `read`; `reserve` made room, and the copy initialises what `set_len` adds.
         unsafe {
-            copy(self.span(position, len), into.as_mut_ptr().add(into.len()), len);
+            snapshot(self.span(position, len), into.as_mut_ptr().add(into.len()), len);
             into.set_len(into.len() + len);
         }
     }
@@ -131,26 +131,5 @@ impl Bytes {
     pub(crate) fn read_word(&self, position: u64) -> u64 {
         // SAFETY: the span is mapped and aligned.
         u64::from_le(unsafe { self.span(position & !7, 8).cast::<u64>().read_volatile() })
-    }
-}
-
-/// `ptr::copy_nonoverlapping`, without the call for the smallest messages.
-///
-/// # Safety
-/// As for that function.
-#[inline(always)]
-unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
-    // SAFETY: each arm copies the first and the last bytes, which overlap and cover the range.
-    unsafe {
-        let both_ends = |width: usize| {
-            ptr::copy_nonoverlapping(from, to, width);
-            ptr::copy_nonoverlapping(from.add(len - width), to.add(len - width), width);
-        };
-        match len {
-            8..=16 => both_ends(8),
-            17..=32 => both_ends(16),
-            33..=64 => both_ends(32),
-            _ => ptr::copy_nonoverlapping(from, to, len),
-        }
     }
 }

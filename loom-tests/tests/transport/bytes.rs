@@ -118,13 +118,13 @@ fn a_new_holder_goes_on_where_the_last_one_stopped() {
             let mut ends = [ring.end(Role::Producer), ring.end(Role::Producer)];
             for (claim, (end, byte)) in (CLAIM..).zip(ends.iter_mut().zip(*b"ab")) {
                 end.take_over(claim).unwrap();
-                end.answer();
+                end.take_events();
                 end.require(1).unwrap();
                 end.data().write(end.cursor(), &[byte]);
                 end.advance(1);
                 end.publish();
             }
-            assert!(!ends[0].is_calm(), "the old holder would write at its old cursor");
+            assert!(!ends[0].can_proceed(), "the old holder would write at its old cursor");
         });
         assert_eq!(read(&mut consumer, 2).unwrap(), b"ab");
         holders.join().unwrap();

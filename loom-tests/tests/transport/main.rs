@@ -22,11 +22,11 @@ mod tokens;
 #[allow(dead_code, reason = "the models use a part of each mounted file")]
 #[path = "../../../src/ring"]
 mod ring {
-    pub(crate) mod alone;
     pub(crate) mod consumer;
     pub(crate) mod end;
     pub(crate) mod header;
     pub(crate) mod producer;
+    pub(crate) mod standalone;
     pub(crate) mod wait;
 
     /// The shipped spin has no atomics, and reads a clock, which loom cannot replay. This one gives up at once.

@@ -71,12 +71,12 @@ impl Router for Doorbell {
 
 /// The calls of `src/reactor/trigger.rs`.
 #[derive(Default)]
-pub struct Remote {
+pub struct TokenSender {
     pub ring: Arc<TokenRing<SLOTS>>,
     doorbell: Doorbell,
 }
 
-impl Remote {
+impl TokenSender {
     pub fn fire(&self, token: u32) -> bool {
         let pushed = self.ring.push(token);
         self.ring_if_asleep();
@@ -97,7 +97,7 @@ impl Remote {
     }
 }
 
-impl Router for Remote {
+impl Router for TokenSender {
     fn wake(&self, route: Route) {
         self.hint(route.id());
     }
@@ -111,17 +111,17 @@ pub enum Event {
 
 /// The calls of `src/reactor/event_loop.rs`, with no timer to hide a lost token.
 pub struct Reactor {
-    pub remote: Arc<Remote>,
+    pub sender: Arc<TokenSender>,
     pub tokens: TokenReader<SLOTS>,
 }
 
 impl Reactor {
     /// The slot, the 32-bit lap and the 64-bit position all wrap after the first token.
     pub fn new() -> Self {
-        let remote = Arc::<Remote>::default();
-        let tokens = TokenReader::at(remote.ring.clone(), u64::MAX);
+        let sender = Arc::<TokenSender>::default();
+        let tokens = TokenReader::at(sender.ring.clone(), u64::MAX);
         tokens.repair();
-        Self { remote, tokens }
+        Self { sender, tokens }
     }
 
     pub fn next(&mut self) -> Event {
@@ -134,7 +134,7 @@ impl Reactor {
                 return Event::Token(token);
             }
             if self.tokens.announce_sleep() {
-                self.remote.doorbell.wait();
+                self.sender.doorbell.wait();
             }
             self.tokens.announce_awake();
         }
@@ -181,7 +181,7 @@ impl Sleeper {
     pub fn router(&self) -> Option<Arc<dyn Router>> {
         match &self.bed {
             Bed::Futex => None,
-            Bed::Reactor(reactor) => Some(reactor.remote.clone()),
+            Bed::Reactor(reactor) => Some(reactor.sender.clone()),
             Bed::Epoll(doorbell) => Some(doorbell.clone()),
         }
     }
@@ -195,8 +195,8 @@ impl Sleeper {
     ) -> Result<T> {
         loop {
             let end = end_of(side);
-            if !end.is_calm() {
-                end.answer();
+            if !end.can_proceed() {
+                end.take_events();
                 self.peer_has_closed = end.peer_has_closed();
             }
             match step(side) {

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use loom::thread::{self, JoinHandle};
 use shmpipe_loom_tests::check;
 
-use crate::peers::{Event, Reactor, Remote};
+use crate::peers::{Event, Reactor, TokenSender};
 use crate::sys::mortal::check_each_lifetime;
 use crate::sys::shim::Ordering::Relaxed;
 use crate::sys::shim::{AtomicU32, Bytes};
 
-fn producer(reactor: &Reactor, work: impl FnOnce(&Remote) + 'static) -> JoinHandle<()> {
-    let remote = reactor.remote.clone();
-    thread::spawn(move || work(&remote))
+fn producer(reactor: &Reactor, work: impl FnOnce(&TokenSender) + 'static) -> JoinHandle<()> {
+    let sender = reactor.sender.clone();
+    thread::spawn(move || work(&sender))
 }
 
 fn join<const N: usize>(producers: [JoinHandle<()>; N]) {
@@ -27,7 +27,7 @@ fn drain(reactor: &mut Reactor) -> Vec<u32> {
 fn a_trigger_wakes_a_reactor_that_is_going_to_sleep() {
     check(4, || {
         let mut reactor = Reactor::new();
-        let peer = producer(&reactor, |remote| assert!(remote.fire(1) && remote.fire(2)));
+        let peer = producer(&reactor, |sender| assert!(sender.fire(1) && sender.fire(2)));
         assert_eq!([reactor.next(), reactor.next()], [Event::Token(1), Event::Token(2)]);
         join([peer]);
     });
@@ -39,9 +39,9 @@ fn two_producers_deliver_each_token_once_after_what_they_wrote() {
         let (mut reactor, notes) = (Reactor::new(), Bytes::new(2));
         let peers = [1, 2].map(|token: u32| {
             let notes = notes.clone();
-            producer(&reactor, move |remote| {
+            producer(&reactor, move |sender| {
                 notes.write(token.into(), &[token as u8]);
-                assert!(remote.fire(token));
+                assert!(sender.fire(token));
             })
         });
         let seen = [(); 2].map(|()| {
@@ -60,10 +60,10 @@ fn two_producers_deliver_each_token_once_after_what_they_wrote() {
 fn of_two_producers_at_the_last_slot_one_is_told_that_it_is_full() {
     check(3, || {
         let mut reactor = Reactor::new();
-        assert!(reactor.remote.fire(1));
-        let remote = reactor.remote.clone();
-        let rival = thread::spawn(move || remote.fire(2));
-        let (won, rival_won) = (reactor.remote.fire(3), rival.join().unwrap());
+        assert!(reactor.sender.fire(1));
+        let sender = reactor.sender.clone();
+        let rival = thread::spawn(move || sender.fire(2));
+        let (won, rival_won) = (reactor.sender.fire(3), rival.join().unwrap());
         assert_ne!(won, rival_won);
         assert_eq!(drain(&mut reactor), [1, if won { 3 } else { 2 }]);
     });
@@ -73,12 +73,12 @@ fn of_two_producers_at_the_last_slot_one_is_told_that_it_is_full() {
 fn overflow<const N: usize>(connections: [u32; N]) {
     const STALE: u32 = 9;
     let (mut reactor, news) = (Reactor::new(), Arc::new(connections.map(|_| AtomicU32::default())));
-    assert!(reactor.remote.fire(STALE) && reactor.remote.fire(STALE));
+    assert!(reactor.sender.fire(STALE) && reactor.sender.fire(STALE));
     let peers = std::array::from_fn::<_, N, _>(|index| {
         let news = news.clone();
-        producer(&reactor, move |remote| {
+        producer(&reactor, move |sender| {
             news[index].store(1, Relaxed);
-            remote.hint(connections[index]);
+            sender.hint(connections[index]);
         })
     });
     let mut unseen: Vec<usize> = (0..N).collect();
@@ -104,8 +104,8 @@ fn two_hints_that_find_no_room_are_both_followed() {
 fn a_producer_that_stops_for_good_at_any_step_holds_up_nobody() {
     check_each_lifetime(2, |lifetime| {
         let mut reactor = Reactor::new();
-        let victim = producer(&reactor, move |remote| lifetime.run(|| assert!(remote.fire(1))));
-        let survivor = producer(&reactor, |remote| assert!(remote.fire(2)));
+        let victim = producer(&reactor, move |sender| lifetime.run(|| assert!(sender.fire(1))));
+        let survivor = producer(&reactor, |sender| assert!(sender.fire(2)));
         let first = reactor.next();
         if first != Event::Token(2) {
             assert_eq!([&first, &reactor.next()], [&Event::Token(1), &Event::Token(2)]);
@@ -113,7 +113,7 @@ fn a_producer_that_stops_for_good_at_any_step_holds_up_nobody() {
         join([victim, survivor]);
         let rest = drain(&mut reactor);
         assert!(rest.is_empty() || (rest == [1] && first != Event::Token(1)), "{rest:?}");
-        assert!(reactor.remote.fire(3) && reactor.remote.fire(4));
+        assert!(reactor.sender.fire(3) && reactor.sender.fire(4));
         assert_eq!(drain(&mut reactor), [3, 4]);
     });
 }
@@ -122,7 +122,7 @@ fn a_producer_that_stops_for_good_at_any_step_holds_up_nobody() {
 fn a_repair_beside_honest_producers_finds_no_damage() {
     check(3, || {
         let mut reactor = Reactor::new();
-        let peers = [1, 2].map(|token| producer(&reactor, move |remote| assert!(remote.ring.push(token))));
+        let peers = [1, 2].map(|token| producer(&reactor, move |sender| assert!(sender.ring.push(token))));
         assert!(!reactor.tokens.repair());
         join(peers);
         assert!(matches!(drain(&mut reactor)[..], [1, 2] | [2, 1]));
@@ -134,10 +134,10 @@ fn a_repair_beside_honest_producers_finds_no_damage() {
 fn a_producer_that_is_laps_behind_still_finds_room() {
     check(2, || {
         let mut reactor = Reactor::new();
-        let slow = producer(&reactor, |remote| assert!(remote.ring.push(9)));
+        let slow = producer(&reactor, |sender| assert!(sender.ring.push(9)));
         let mut seen = Vec::new();
         for token in 1..=3 {
-            assert!(reactor.remote.ring.push(token));
+            assert!(reactor.sender.ring.push(token));
             seen.extend(reactor.tokens.pop());
         }
         assert!(!reactor.tokens.repair());

@@ -52,7 +52,7 @@ fn close(wake: Wake) {
     let mut producer = sleeper.describe_to(ring.claimed(Role::Producer));
     let (mut consumer, router) = (ring.claimed(Role::Consumer), sleeper.router());
     // An earlier knock makes the consumer look for a close that has not knocked yet.
-    assert_eq!(consumer.own_side().knock(), None);
+    assert_eq!(consumer.own_side().post_event(), None);
     let peer = thread::spawn(move || {
         pass(&mut producer, Role::Producer, *b"a").unwrap();
         ring.header.close(Role::Producer).inspect(|&route| router.unwrap().wake(route));
@@ -88,7 +88,7 @@ fn a_close_by_another_thread_comes_after_a_finished_send() {
     check(2, || {
         let (ring, mut sleeper) = (Ring::new(2, 1), Sleeper::new(Wake::Futex));
         let (mut producer, mut consumer) = (ring.claimed(Role::Producer), ring.claimed(Role::Consumer));
-        assert_eq!(consumer.own_side().knock(), None);
+        assert_eq!(consumer.own_side().post_event(), None);
         let sender = thread::spawn(move || pass(&mut producer, Role::Producer, *b"a").unwrap());
         let closer = thread::spawn(move || sender.join().map(|_| ring.header.close(Role::Producer)));
         assert_eq!(receive(&mut sleeper, &mut consumer).unwrap(), *b"a");
@@ -115,8 +115,8 @@ fn a_knock_for_threads_wakes_a_thread() {
     check(4, || {
         let ring = Ring::new(2, 1);
         let consumer = ring.claimed(Role::Consumer);
-        let peer = thread::spawn(move || ring.header.side(Role::Consumer).knock_on_thread());
-        while consumer.is_calm() {
+        let peer = thread::spawn(move || ring.header.side(Role::Consumer).post_event_to_thread());
+        while consumer.can_proceed() {
             consumer.sleep(None);
         }
         peer.join().unwrap();
@@ -131,7 +131,7 @@ fn a_knock_for_threads_does_not_cost_a_reactor_its_wake_up() {
         let mut producer = sleeper.describe_to(ring.claimed(Role::Producer));
         let mut consumer = ring.claimed(Role::Consumer);
         let peer = thread::spawn(move || {
-            ring.header.side(Role::Consumer).knock_on_thread();
+            ring.header.side(Role::Consumer).post_event_to_thread();
             pass(&mut producer, Role::Producer, *b"a").unwrap()
         });
         assert_eq!(receive(&mut sleeper, &mut consumer).unwrap(), peer.join().unwrap());

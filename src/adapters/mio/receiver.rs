@@ -11,7 +11,7 @@ use super::watch::Watch;
 use crate::Credentials;
 use crate::buffer::Attachment;
 use crate::error::{Error, Result};
-use crate::transport::stream::close_as_end_of_file;
+use crate::transport::connection::stream::close_as_end_of_file;
 
 /// A [`shmpipe::Receiver`](crate::Receiver) with a descriptor to wait on. See the [module](super) for when
 /// that is ready. The sending half may stay blocking, on any thread.

@@ -12,8 +12,8 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token};
 
 use crate::error::{During, Error, Result};
-use crate::sys::doorbell::Doorbell;
-use crate::sys::fork::Process;
+use crate::sys::fd::doorbell::Doorbell;
+use crate::sys::process::fork::Process;
 use crate::transport::link::Link;
 
 const EVENTFD: Token = Token(0);

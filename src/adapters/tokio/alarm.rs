@@ -5,16 +5,16 @@ use std::time::Duration;
 
 use super::watched::{WAIT_IN_RUNTIME, Watched};
 use crate::error::{During, Result};
-use crate::sys::watchlist::Watchlist;
+use crate::sys::fd::poll_set::PollSet;
 
 pub(super) struct Alarm {
-    timer: Watched<Watchlist>,
+    timer: Watched<PollSet>,
     is_set: bool,
 }
 
 impl Alarm {
     pub(super) fn new() -> Result<Self> {
-        Ok(Self { timer: Watched::new(Watchlist::new()?)?, is_set: false })
+        Ok(Self { timer: Watched::new(PollSet::new()?)?, is_set: false })
     }
 
     pub(super) fn set(&mut self, delay: Duration) {

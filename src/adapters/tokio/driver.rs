@@ -18,8 +18,8 @@ use crate::Context;
 use crate::error::{During, Result};
 use crate::reactor::handle::Handle;
 use crate::reactor::{Reactor, Token, Tuning};
-use crate::sys::per_process::PerProcess;
-use crate::sys::watchlist::Watchlist;
+use crate::sys::fd::poll_set::PollSet;
+use crate::sys::process::per_process::PerProcess;
 
 /// By runtime, and by the address of the context's settings, which a live driver keeps in place.
 static DRIVERS: PerProcess<HashMap<(runtime::Id, usize), Weak<Driver>>> = PerProcess::new();
@@ -44,7 +44,7 @@ impl Driver {
         }
         let reactor =
             Reactor::with_tuning(Tuning { spin: Duration::ZERO, ..context.settings().reactor_tuning() })?;
-        let (handle, tick) = (reactor.handle().clone(), Watchlist::new()?);
+        let (handle, tick) = (reactor.handle().clone(), PollSet::new()?);
         handle.watch_socket(tick.as_fd(), Token::from(0))?;
         let reactor = Watched::new(reactor)?;
         let driver = Arc::new(Self {
@@ -79,7 +79,7 @@ impl Drop for Driver {
 struct Task {
     reactor: Watched<Reactor>,
     /// Times the sweep. The runtime may have no timer, or one that a test has paused.
-    tick: Watchlist,
+    tick: PollSet,
     driver: Weak<Driver>,
 }
 

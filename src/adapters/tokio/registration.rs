@@ -111,7 +111,7 @@ impl Handler for Sleepers {
         match cause {
             Cause::Socket => link.check(),
             Cause::Sweep => {
-                link.repeat_verdicts();
+                link.repeat_last_events();
                 crate::buffer::tidy();
             }
             Cause::Trigger => {}

@@ -71,6 +71,23 @@ impl Stream {
     }
 }
 
+impl OwnedReadHalf {
+    /// Joins the halves from [`Stream::into_split`]. Halves of different streams come back as they are.
+    #[expect(clippy::result_large_err, reason = "the error is the same two halves as the success")]
+    pub fn reunite(mut self, mut writer: OwnedWriteHalf) -> Result<Stream, (Self, OwnedWriteHalf)> {
+        match Connection::unsplit(writer.sender, self.receiver) {
+            Ok(joined) => {
+                (writer.sender, self.receiver) = (joined.sender, joined.receiver);
+                Ok(Stream { reader: self, writer })
+            }
+            Err(halves) => {
+                (writer.sender, self.receiver) = halves;
+                Err((self, writer))
+            }
+        }
+    }
+}
+
 impl From<Connection> for Stream {
     /// Ignores the boundaries between messages from now on.
     fn from(Connection { sender, receiver }: Connection) -> Self {

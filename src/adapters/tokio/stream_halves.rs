@@ -7,15 +7,15 @@ use std::task::{Context, Poll, ready};
 use futures_sink::Sink;
 use tokio::io::{AsyncBufRead, AsyncRead, AsyncWrite, ReadBuf};
 
-use super::{Connection, Receiver, Sender, Stream};
+use super::{Receiver, Sender};
 use crate::Credentials;
-use crate::transport::stream::close_as_end_of_file;
+use crate::transport::connection::stream::close_as_end_of_file;
 
 const BUFFER: usize = 8 << 10;
 /// A read zeroes at most this much ahead of its copy, which then finds it in the cache.
 const LONGEST_READ: usize = 128 << 10;
 
-/// The reading half of a [`Stream`]. Dropping it makes the peer's writes fail. Its reads are cancel safe.
+/// The reading half of a [`Stream`](super::Stream). Dropping it makes the peer's writes fail. Its reads are cancel safe.
 ///
 /// ```
 /// use tokio::io::{AsyncBufReadExt, AsyncWriteExt};
@@ -36,7 +36,7 @@ pub struct OwnedReadHalf {
     consumed: usize,
 }
 
-/// The writing half of a [`Stream`]. Dropping it shuts this direction down. Its writes are cancel safe.
+/// The writing half of a [`Stream`](super::Stream). Dropping it shuts this direction down. Its writes are cancel safe.
 ///
 /// ```
 /// use tokio::io::AsyncReadExt;
@@ -63,21 +63,6 @@ impl OwnedReadHalf {
     /// Who is at the other end.
     pub fn peer_credentials(&self) -> Credentials {
         self.receiver.peer_credentials()
-    }
-
-    /// Joins the halves from [`Stream::into_split`]. Halves of different streams come back as they are.
-    #[expect(clippy::result_large_err, reason = "the error is the same two halves as the success")]
-    pub fn reunite(mut self, mut writer: OwnedWriteHalf) -> Result<Stream, (Self, OwnedWriteHalf)> {
-        match Connection::unsplit(writer.sender, self.receiver) {
-            Ok(joined) => {
-                (writer.sender, self.receiver) = (joined.sender, joined.receiver);
-                Ok(Stream { reader: self, writer })
-            }
-            Err(halves) => {
-                (writer.sender, self.receiver) = halves;
-                Err((self, writer))
-            }
-        }
     }
 
     pub(super) fn buffered(&self) -> &[u8] {

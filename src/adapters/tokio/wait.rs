@@ -15,7 +15,7 @@ use super::registration::Registration;
 use crate::error::{Error, Result};
 use crate::ring::header::Role;
 use crate::ring::spin::Spin;
-use crate::sys::fork::Process;
+use crate::sys::process::fork::Process;
 
 /// After a longer gap between two looks, the thread had other work or the peer had the core. A sleep would
 /// then have done as well, so what the look finds is no credit to the spin.

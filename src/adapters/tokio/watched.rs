@@ -9,7 +9,7 @@ use tokio::io::unix::AsyncFd;
 use tokio::runtime::Handle;
 
 use crate::error::{During, Error, Result};
-use crate::sys::fork::Process;
+use crate::sys::process::fork::Process;
 
 pub(super) const WAIT_IN_RUNTIME: &str = "wait in the tokio runtime";
 const TAKEN: &str = "it is taken only as its owner ends";

@@ -9,7 +9,7 @@ use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::statvfs::statvfs;
 use shmpipe::{Address, Backing, Context};
 
-use crate::Result;
+use crate::result::Result;
 
 /// Each ring has a header and its data mapped twice, and a connection has two rings.
 const MAPPINGS_PER_CONNECTION: u64 = 6;

@@ -4,12 +4,11 @@ mod bench;
 mod doctor;
 mod names;
 mod netcat;
+mod result;
 
 use std::process::ExitCode;
 
 use clap::Parser;
-
-type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 /// Messages between processes on one Linux machine, over shared memory.
 #[derive(Parser)]

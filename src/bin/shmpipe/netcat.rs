@@ -9,7 +9,7 @@ use std::thread;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use shmpipe::{Address, Backing, Connection, Context, Receiver, Sender};
 
-use crate::Result;
+use crate::result::Result;
 
 const BLOCK: usize = 128 << 10;
 /// How often a quiet input looks whether the peer is still there.

@@ -9,9 +9,9 @@ use crate::buffer::Attachment;
 use crate::error::{Error, Result};
 use crate::reactor::Token;
 use crate::reactor::thread::ReactorThread;
-use crate::sys::fork::Process;
-use crate::sys::socket::Credentials;
-use crate::transport::context::Member;
+use crate::sys::fd::socket::Credentials;
+use crate::sys::process::fork::Process;
+use crate::transport::context::Closable;
 use crate::transport::{self, Receiver};
 
 /// A connection whose reads and writes finish in callbacks. See the [module](super).

@@ -155,7 +155,7 @@ impl Inbound {
 impl Driver {
     /// Takes in new reads, goes on with the writes, and finishes those that are done.
     #[inline]
-    fn attend(&self, inbound: &mut Inbound) -> bool {
+    fn take_queued(&self, inbound: &mut Inbound) -> bool {
         let mut queues = self.queues();
         let mut worked = !queues.writes.is_empty() && queues.advance_writes();
         self.attention.store(!queues.writes.is_empty(), Relaxed);
@@ -180,7 +180,7 @@ impl Handler for Driver {
         match cause {
             Cause::Socket => self.link.check(),
             Cause::Sweep => {
-                self.link.repeat_verdicts();
+                self.link.repeat_last_events();
                 crate::buffer::tidy();
                 let mut inbound = lock(&self.inbound);
                 if !mem::take(&mut inbound.used_since_sweep) && inbound.buffer.capacity() > KEPT_BUFFER {
@@ -195,7 +195,8 @@ impl Handler for Driver {
 
     fn advance(&self) -> bool {
         let inbound = &mut *lock(&self.inbound);
-        let mut step = || inbound.advance_read() | (self.attention.load(Relaxed) && self.attend(inbound));
+        let mut step =
+            || inbound.advance_read() | (self.attention.load(Relaxed) && self.take_queued(inbound));
         (0..TURN).take_while(|_| step()).count() > 0
     }
 

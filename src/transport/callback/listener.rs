@@ -10,8 +10,8 @@ use crate::error::{Error, Result};
 use crate::reactor::Token;
 use crate::reactor::handle::{Cause, Handler};
 use crate::reactor::thread::ReactorThread;
-use crate::sys::fork::Process;
 use crate::sys::lock;
+use crate::sys::process::fork::Process;
 use crate::transport::{self, Address};
 
 /// Accepts in one turn, after which the reactor's connections get theirs.

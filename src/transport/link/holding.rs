@@ -1,24 +1,9 @@
 //! Which process holds an end of a pair.
 
-use super::{Link, State};
+use super::state::{Link, State};
 use crate::error::Result;
 use crate::ring::end::End;
-use crate::ring::header::{CLOSED, Header, Role};
-use crate::sys::shim::Shared;
-
-/// Knocks on the peer once the socket before it has closed, so that it looks for the hang-up now.
-pub(in crate::transport) struct Farewell {
-    pub(in crate::transport) inbox: Shared<Header>,
-    pub(in crate::transport) outbox: Shared<Header>,
-}
-
-impl Drop for Farewell {
-    fn drop(&mut self) {
-        // No route is needed: a peer in a reactor watches the socket.
-        self.inbox.side(Role::Producer).knock_on_thread();
-        self.outbox.side(Role::Consumer).knock_on_thread();
-    }
-}
+use crate::ring::header::{CLOSED, Role};
 
 impl Link {
     pub(super) fn claim(state: &mut State) -> u64 {

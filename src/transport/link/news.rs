@@ -3,15 +3,15 @@
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Link, ROLES, State, Verdict};
+use super::hello;
+use super::state::{Link, ROLES, RoleState, State};
 use crate::error::{Error, Result};
 use crate::ring::header::{CLOSED, FREE, Role};
 use crate::sys::clock::coarse_millis;
-use crate::sys::doorbell::Doorbell;
-use crate::sys::socket;
-use crate::transport::handshake;
-use crate::transport::record::Record;
-use crate::transport::routes::PeerWaker;
+use crate::sys::fd::doorbell::Doorbell;
+use crate::sys::fd::socket;
+use crate::transport::socket::record::Record;
+use crate::transport::socket::routes::PeerWaker;
 
 /// A peer that floods the socket gets no more than this at a time.
 const RECORDS_PER_CHECK: usize = 64;
@@ -24,15 +24,15 @@ impl Link {
         let due = self.next_check.load(Relaxed);
         if due != NEVER && coarse_millis() >= due {
             self.check();
-            self.repeat_verdicts();
+            self.repeat_last_events();
         }
     }
 
     /// Knocks again on each half that cannot go on, since the peer can erase a knock before it is heard.
     #[cold]
-    pub(crate) fn repeat_verdicts(&self) {
-        for role in ROLES.into_iter().filter(|&role| !matches!(self.verdict(role), Verdict::Open)) {
-            self.ring(role).inspect(|ring| ring.side(role).knock_on_thread());
+    pub(crate) fn repeat_last_events(&self) {
+        for role in ROLES.into_iter().filter(|&role| !matches!(self.role_state(role), RoleState::Open)) {
+            self.ring(role).inspect(|ring| ring.side(role).post_event_to_thread());
         }
     }
 
@@ -72,7 +72,7 @@ impl Link {
             state.failure = Some(self.cause_of_hang_up());
         }
         if news {
-            self.knock_on_self(state);
+            self.post_event_to_self(state);
         }
     }
 
@@ -102,7 +102,7 @@ impl Link {
             let record = match Record::peek(socket) {
                 Err(Error::WouldBlock | Error::Closed) => return Ok(count),
                 Ok(record) if self.outbox.get().is_none() && !record.may_come_first() => {
-                    return Err(handshake::not_a_hello(&record));
+                    return Err(hello::not_a_hello(&record));
                 }
                 Ok(Record::Descriptors { position }) if wanted.is_none_or(|wanted| wanted == position) => {
                     return Ok(count);
@@ -118,12 +118,12 @@ impl Link {
         let (socket, backing) = (self.as_fd(), self.settings().backing);
         let (route, waker) = match record {
             Record::Hello { max_message_size } => {
-                return self.offer(state, handshake::take_hello(socket, self.settings(), max_message_size)?);
+                return self.offer(state, hello::take_hello(socket, self.settings(), max_message_size)?);
             }
             Record::TokenRoute(route, token) => {
-                let remote =
+                let sender =
                     Record::take_fds(socket).and_then(|fds| self.context.peer_reactors().adopt(fds, backing));
-                (route, remote.map(|remote| PeerWaker::Token(remote, token)))
+                (route, sender.map(|sender| PeerWaker::Token(sender, token)))
             }
             Record::EventfdRoute(route) => {
                 (route, Record::take_fds(socket).and_then(|[fd]| Doorbell::adopt(fd)).map(PeerWaker::Eventfd))
@@ -131,7 +131,7 @@ impl Link {
             plain => {
                 Record::discard(socket);
                 match plain {
-                    Record::Refusal(reason) => drop(state.failure.get_or_insert(handshake::refused(&reason))),
+                    Record::Refusal(reason) => drop(state.failure.get_or_insert(hello::refused(&reason))),
                     Record::Nudge => {
                         state.watcher.iter().for_each(|watcher| watcher.describe_to_peer(socket))
                     }
@@ -157,7 +157,7 @@ impl Link {
     ) -> Result<T> {
         let mut state = self.state.lock();
         if self.read_records(&mut state, Some(position))? > 0 {
-            self.knock_on_self(&state);
+            self.post_event_to_self(&state);
         }
         if Record::peek(self.as_fd()).ok() != Some(Record::Descriptors { position }) {
             return Err(Error::Protocol("attachments came without their descriptors".into()));

@@ -4,23 +4,25 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Link, State};
+use super::state::{Link, State};
 use crate::error::Result;
 use crate::reactor::Token;
 use crate::reactor::handle::{Handle, Handler};
 use crate::ring::end::Router;
 use crate::ring::wait::Route;
 #[cfg(feature = "mio")]
-use crate::sys::doorbell::Doorbell;
-use crate::transport::record::Record;
-use crate::transport::routes::Watcher;
+use crate::sys::fd::doorbell::Doorbell;
+use crate::transport::context::Wake;
+use crate::transport::socket::record::Record;
+use crate::transport::socket::routes::Watcher;
 
 impl Link {
     /// Puts the connection into a reactor. `handler` must call [`Link::check`] for `Cause::Socket`.
     pub(crate) fn watch(&self, handle: &Arc<Handle>, handler: Arc<dyn Handler>) -> Result<Token> {
         self.check_process()?;
         self.unwatch();
-        let (watcher, token) = Watcher::new(handle, handler, self.as_fd(), self.settings().wake)?;
+        let (watcher, token) =
+            Watcher::new(handle, handler, self.as_fd(), self.settings().wake == Wake::Eventfd)?;
         self.install(&mut self.state.lock(), watcher);
         Ok(token)
     }

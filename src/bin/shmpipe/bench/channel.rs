@@ -8,7 +8,7 @@ use shmpipe::{Connection, callback};
 
 use super::floor::Floor;
 use super::meter::{LAST, Meter};
-use crate::Result;
+use crate::result::Result;
 
 pub trait Socket: Read + Write {}
 impl<T: Read + Write> Socket for T {}

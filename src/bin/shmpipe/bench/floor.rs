@@ -10,7 +10,7 @@ use crossbeam_utils::CachePadded;
 use nix::sys::mman::{MapFlags, ProtFlags, mmap};
 use shmpipe::ring::Ring;
 
-use crate::Result;
+use crate::result::Result;
 
 pub const PAYLOAD: usize = 8;
 

@@ -1,5 +1,6 @@
 //! `bench`: round trips between this process and a peer that it starts, in interleaved rounds.
 
+mod case;
 mod channel;
 mod floor;
 mod meter;
@@ -18,30 +19,15 @@ use nix::time::{ClockId, clock_gettime};
 use nix::unistd::Pid;
 use shmpipe::{Address, Attachment, Connection, Context, Listener, Wake};
 
+use self::case::Case;
 use self::channel::Channel;
 use self::floor::Floor;
 use self::meter::Meter;
 use self::report::Tally;
-use crate::Result;
+use crate::result::Result;
 
 const MAX_SIZE: usize = 1 << 30;
 const PEER_START: Duration = Duration::from_secs(30);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-enum Case {
-    /// One cache line each way, whatever the size: the hardware's limit
-    Floor,
-    /// send and recv_into
-    Blocking,
-    /// Callbacks, woken by tokens
-    Reactor,
-    /// Callbacks, woken by eventfd and epoll
-    Eventfd,
-    /// A Unix stream socket
-    Unix,
-    /// TCP on the loopback interface
-    Tcp,
-}
 
 #[derive(clap::Args)]
 pub struct Bench {

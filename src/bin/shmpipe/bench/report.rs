@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use super::Case;
+use super::case::Case;
 
 /// All rounds of one case at one size.
 pub struct Tally {

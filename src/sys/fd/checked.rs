@@ -1,0 +1,64 @@
+//! Descriptors that a daemonizing program may close behind our back, and then use the number again.
+
+use std::mem::ManuallyDrop;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use nix::sys::stat::fstat;
+
+use crate::error::{Error, Result};
+
+/// The device and the inode. All eventfds, epolls and timerfds have the same.
+pub(crate) type FileId = (u64, u64);
+
+pub(crate) fn file_id(fd: BorrowedFd<'_>) -> Option<FileId> {
+    fstat(fd).ok().map(|stat| (stat.st_dev, stat.st_ino))
+}
+
+/// A descriptor that knows its file. Dropping it closes the number only if that still names the file.
+#[derive(Debug)]
+pub(crate) struct CheckedFd {
+    fd: ManuallyDrop<OwnedFd>,
+    file: Option<FileId>,
+}
+
+impl CheckedFd {
+    pub(crate) fn new(fd: OwnedFd) -> Self {
+        Self { file: file_id(fd.as_fd()), fd: ManuallyDrop::new(fd) }
+    }
+
+    pub(crate) fn file(&self) -> Option<FileId> {
+        self.file
+    }
+
+    /// The descriptor, unless the program has closed it. That takes a system call, which `as_fd` does not.
+    pub(crate) fn get(&self) -> Result<BorrowedFd<'_>> {
+        if file_id(self.fd.as_fd()) == self.file { Ok(self.fd.as_fd()) } else { Err(closed_by_the_program()) }
+    }
+}
+
+pub(crate) fn closed_by_the_program() -> Error {
+    let why = "the program has closed it, as one does that daemonizes; make this object afterwards";
+    Error::os("use a descriptor", std::io::Error::other(why))
+}
+
+impl AsFd for CheckedFd {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
+impl From<CheckedFd> for OwnedFd {
+    fn from(checked: CheckedFd) -> Self {
+        // SAFETY: taken once, since `checked` is never dropped.
+        unsafe { ManuallyDrop::take(&mut ManuallyDrop::new(checked).fd) }
+    }
+}
+
+impl Drop for CheckedFd {
+    fn drop(&mut self) {
+        if self.get().is_ok() {
+            // SAFETY: dropped once, here.
+            unsafe { ManuallyDrop::drop(&mut self.fd) };
+        }
+    }
+}

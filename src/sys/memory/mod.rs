@@ -1,0 +1,5 @@
+//! Shared memory: making it, mapping it, and copying out of it.
+
+pub(crate) mod copy;
+pub(crate) mod mapping;
+pub(crate) mod segment;

@@ -1,0 +1,5 @@
+//! This process: its forks, its user, and its share of the CPUs.
+
+pub(crate) mod fork;
+pub(crate) mod per_process;
+pub(crate) mod user;

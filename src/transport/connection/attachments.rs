@@ -1,0 +1,114 @@
+//! Attachments on a connection: their list travels in the ring, and their descriptors on the socket.
+
+use std::mem;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use crate::buffer::{Attachment, Exporter, Importer};
+use crate::error::{Error, Result};
+use crate::ring::end::End;
+use crate::sys::fd::socket;
+use crate::transport::frames::{AttachmentSink, Progress, Writer};
+use crate::transport::link::Link;
+use crate::transport::socket::record::Record;
+
+/// The frame's first byte says whether a record with descriptors goes with it.
+const WITH_DESCRIPTORS: u8 = 1;
+
+pub(in crate::transport) struct Outgoing {
+    exporter: Exporter,
+    frame: Vec<u8>,
+}
+
+impl Outgoing {
+    pub(in crate::transport) fn new(link: &Link) -> Self {
+        // The other end of a pair may be in a new process for each message.
+        let exporter = if link.is_portable() { Exporter::self_contained() } else { Exporter::default() };
+        Self { exporter, frame: Vec::new() }
+    }
+
+    /// Opens a message with `attachments`, or does nothing and fails.
+    pub(in crate::transport) fn write(
+        &mut self,
+        link: &Link,
+        writer: &mut Writer,
+        attachments: &[Attachment],
+        progress: &mut Progress,
+    ) -> Result<()> {
+        let parcel = self.exporter.export(attachments)?;
+        let fds = parcel.fds();
+        self.frame.clear();
+        self.frame.push(if fds.is_empty() { 0 } else { WITH_DESCRIPTORS });
+        self.frame.extend_from_slice(parcel.bytes());
+        writer.write_attachments(&self.frame, progress, |end| {
+            if fds.is_empty() { Ok(()) } else { send_descriptors(link, end, &fds) }
+        })?;
+        parcel.sent();
+        Ok(())
+    }
+}
+
+fn send_descriptors(link: &Link, end: &mut End, fds: &[std::os::fd::BorrowedFd<'_>]) -> Result<()> {
+    // Each record in flight has a frame in the ring, so waiting for the peer to read on also waits for
+    // room on the socket. The look at its cursor comes first, lest we miss that it has.
+    end.refresh()?;
+    let peer_is_behind = end.known() < end.data().capacity();
+    if peer_is_behind && !socket::status(link.as_fd()).writable {
+        return Err(Error::WouldBlock);
+    }
+    match (Record::Descriptors { position: end.cursor() }).send(link.as_fd(), fds) {
+        Err(Error::Exhausted { .. } | Error::WouldBlock) if peer_is_behind => Err(Error::WouldBlock),
+        Err(Error::WouldBlock) => {
+            Err(Error::exhausted("the peer has left its socket full of records".into()))
+        }
+        result => result,
+    }
+}
+
+pub(in crate::transport) struct Incoming {
+    link: Arc<Link>,
+    importer: Importer,
+    /// Those of the message that is arriving.
+    pending: Vec<Attachment>,
+    /// Those of the last whole message.
+    delivered: Vec<Attachment>,
+}
+
+impl Incoming {
+    pub(in crate::transport) fn new(link: &Arc<Link>) -> Self {
+        Self { link: link.clone(), importer: Importer::default(), pending: Vec::new(), delivered: Vec::new() }
+    }
+
+    #[cold]
+    fn hand_over(&mut self, delivered: bool) {
+        let attachments = mem::take(&mut self.pending);
+        if delivered {
+            self.delivered = attachments;
+        }
+    }
+
+    #[inline]
+    pub(in crate::transport) fn take(&mut self) -> Vec<Attachment> {
+        mem::take(&mut self.delivered)
+    }
+}
+
+impl AttachmentSink for Incoming {
+    fn arrived(&mut self, position: u64, bytes: &[u8]) -> Result<()> {
+        self.pending = match bytes {
+            [0, list @ ..] => self.importer.import(list, Vec::new())?,
+            [WITH_DESCRIPTORS, list @ ..] => {
+                self.link.with_descriptors(position, |fds| self.importer.import(list, fds))?
+            }
+            _ => return Err(Error::Protocol("a bad list of attachments".into())),
+        };
+        Ok(())
+    }
+
+    #[inline]
+    fn ended(&mut self, delivered: bool) {
+        if !(self.pending.is_empty() && self.delivered.is_empty()) {
+            self.hand_over(delivered);
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! What crosses a connection's socket.
+
+pub(super) mod record;
+pub(super) mod routes;
