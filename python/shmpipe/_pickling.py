@@ -13,7 +13,7 @@ from pickle import PickleBuffer, Pickler
 from types import FunctionType
 from typing import Any
 
-from . import _native
+from . import _native, _torch
 from ._arrays import Reduction, pickles_as_numpy_does, reduce_by_reference, reduce_masked, shared_copy
 from ._descriptor import Descriptor
 from ._native import LARGE_ARRAY_BYTES, Buffer, dumps, loads
@@ -71,7 +71,7 @@ class _Message:
             self._placeholder = PickleBuffer(bytearray())
             return _attached, (self._placeholder,)
         if (reducer := registered_reducer(kind)) is not None:
-            return reducer(obj)
+            return (_torch.replaces(reducer) and _torch.reduce(obj)) or reducer(obj)
         if (numpy := if_imported()) is not None:
             if issubclass(kind, numpy.ndarray):
                 return _reduce_array(obj, self._by_value)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import copyreg
+import operator
 import os
 from collections.abc import Callable
 from multiprocessing.context import get_spawning_popen
 from multiprocessing.reduction import DupFd, ForkingPickler
 from typing import Any
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 from . import _handoff, _native, _numpy
 from ._arrays import Reduction, reduce_by_reference
@@ -16,6 +18,8 @@ from ._descriptor import Descriptor
 _Reducers = dict[type, Callable[[Any], Any]]
 _MULTIPROCESSING_REDUCERS: _Reducers = ForkingPickler._extra_reducers  # type: ignore[attr-defined]
 _COPYREG_REDUCERS: _Reducers = copyreg.dispatch_table
+# For each process that is being started, the descriptors in its pickle.
+_inherited: WeakKeyDictionary[object, WeakValueDictionary[int, Descriptor]] = WeakKeyDictionary()
 
 
 def registered_reducer(kind: type) -> Callable[[Any], Any] | None:
@@ -32,7 +36,13 @@ def _adopt(duplicate: Any) -> Descriptor:
 
 
 def _reduce_descriptor(descriptor: Descriptor) -> Reduction:
-    if get_spawning_popen() is not None:
+    if (popen := get_spawning_popen()) is not None:
+        # A new process refuses to inherit one number twice, and the two ends of a pipe have some in common.
+        first = _inherited.setdefault(popen, WeakValueDictionary()).setdefault(
+            descriptor.fileno(), descriptor
+        )
+        if first is not descriptor:
+            return operator.getitem, ((first,), 0)
         return _adopt, (DupFd(descriptor.fileno()),)
     return _handoff.collect, _handoff.deposit(Descriptor(os.dup(descriptor.fileno())))
 

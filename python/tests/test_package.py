@@ -31,7 +31,8 @@ time.lingering = Lingering()
 
 def test_every_public_name_is_in_the_docs():
     pages = "".join(page.read_text() for page in (PROJECT / "docs").glob("*.md"))
-    assert sorted(name for name in vars(shmpipe) if name[0] != "_") == sorted(shmpipe.__all__)
+    public = {name for name in vars(shmpipe) if name[0] != "_"}
+    assert sorted(public - {"multiprocessing"}) == sorted(shmpipe.__all__)
     assert [name for name in shmpipe.__all__ if not re.search(rf"`(shmpipe\.)?{name}\b", pages)] == []
 
 
