@@ -80,6 +80,15 @@ pub enum Error {
         /// What the system said.
         cause: Arc<io::Error>,
     },
+    /// A lossy subscriber was overtaken. The next receive goes on after the gap.
+    #[error("the subscriber fell behind, and missed {missed} of the publisher's messages")]
+    Lagged {
+        /// Exactly how many messages the gap holds.
+        missed: u64,
+    },
+    /// The publisher has stopped serving this subscriber.
+    #[error("the publisher disconnected this subscriber")]
+    Disconnected,
 }
 
 impl Error {
@@ -122,7 +131,8 @@ impl Error {
             Self::WouldBlock => Kind::WouldBlock,
             Self::TimedOut => Kind::TimedOut,
             // Not `Kind::Interrupted`, which `read_exact` and `write_all` would retry for ever.
-            Self::Interrupted | Self::Forked => Kind::Other,
+            Self::Interrupted | Self::Forked | Self::Lagged { .. } => Kind::Other,
+            Self::Disconnected => Kind::ConnectionAborted,
             Self::TooLarge { .. } | Self::InvalidInput(_) => Kind::InvalidInput,
             Self::InvalidData(_) | Self::Protocol(_) => Kind::InvalidData,
             Self::NotFound(_) => Kind::NotFound,

@@ -7,14 +7,15 @@
 //! One call looks at the peer's cursor at most once, so no peer can keep it busy for ever. After a
 //! `WouldBlock`, wait for `End::has_news`.
 
+mod cursor;
 mod reader;
 mod writer;
 
 use std::mem;
 
 use crate::error::{Error, Result};
-use crate::ring::end::End;
 
+pub(crate) use cursor::Cursor;
 pub(crate) use reader::{AttachmentSink, Reader, Whole};
 pub(crate) use writer::{Progress, Writer, commit_message, total_len};
 
@@ -34,7 +35,7 @@ fn frame_size(payload: usize) -> usize {
 
 /// As `End::require`, but it looks at the peer only if `may_look`, and only once.
 #[inline]
-fn require(end: &mut End, len: usize, may_look: &mut bool) -> Result<()> {
+fn require(end: &mut impl Cursor, len: usize, may_look: &mut bool) -> Result<()> {
     if end.known() >= len {
         Ok(())
     } else if mem::take(may_look) {

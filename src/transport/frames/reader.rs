@@ -2,6 +2,7 @@
 
 use std::mem;
 
+use super::cursor::Cursor;
 use super::{ABORT, ATTACHMENTS, BEGIN, CHUNK, HEADER, MAX_ATTACHMENTS_LEN, MESSAGE, frame_size, require};
 use crate::error::{Error, Result};
 use crate::ring::end::End;
@@ -34,8 +35,8 @@ struct ReadState {
     streamed: bool,
 }
 
-pub(crate) struct Reader<S> {
-    pub(crate) end: End,
+pub(crate) struct Reader<S, E = End> {
+    pub(crate) end: E,
     pub(crate) sink: S,
     /// The chunks of the current message so far.
     pub(crate) assembled: Vec<u8>,
@@ -43,8 +44,8 @@ pub(crate) struct Reader<S> {
     state: ReadState,
 }
 
-impl<S: AttachmentSink> Reader<S> {
-    pub(crate) fn new(end: End, limit: u64, sink: S) -> Self {
+impl<S: AttachmentSink, E: Cursor> Reader<S, E> {
+    pub(crate) fn new(end: E, limit: u64, sink: S) -> Self {
         Self { end, sink, assembled: Vec::new(), limit, state: ReadState::default() }
     }
 
@@ -63,9 +64,9 @@ impl<S: AttachmentSink> Reader<S> {
         }
         if self.end.known() == 0 {
             self.end.data().prefetch(self.end.cursor());
-            self.end.refresh().ok()?;
-            if self.end.known() == 0 {
-                return Some(false);
+            match self.end.require(1) {
+                Err(Error::WouldBlock) => return Some(false),
+                looked => looked.ok()?,
             }
         }
         let (kind, len, is_whole) = self.header();

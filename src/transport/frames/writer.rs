@@ -2,6 +2,7 @@
 
 use std::ops::Deref;
 
+use super::cursor::Cursor;
 use super::{ABORT, ATTACHMENTS, BEGIN, CHUNK, HEADER, MAX_ATTACHMENTS_LEN, MESSAGE, frame_size, require};
 use crate::error::{Error, Result};
 use crate::ring::end::End;
@@ -26,8 +27,8 @@ impl Progress {
     }
 }
 
-pub(crate) struct Writer {
-    pub(crate) end: End,
+pub(crate) struct Writer<E = End> {
+    pub(crate) end: E,
     limit: u64,
     chunk: usize,
     /// The longest message that is one frame and within the limit.
@@ -36,8 +37,8 @@ pub(crate) struct Writer {
     unfinished: bool,
 }
 
-impl Writer {
-    pub(crate) fn new(end: End, limit: u64) -> Self {
+impl<E: Cursor> Writer<E> {
+    pub(crate) fn new(end: E, limit: u64) -> Self {
         let chunk = MIN_CHUNK.min(end.data().capacity() / 4);
         Self { end, limit, chunk, plain: limit.min(chunk as u64) as usize, unfinished: false }
     }
@@ -154,7 +155,7 @@ impl Writer {
         &mut self,
         bytes: &[u8],
         progress: &mut Progress,
-        announce: impl FnOnce(&mut End) -> Result<()>,
+        announce: impl FnOnce(&mut E) -> Result<()>,
     ) -> Result<()> {
         if bytes.len() > MAX_ATTACHMENTS_LEN {
             return Err(Error::too_large(
@@ -208,14 +209,14 @@ pub(crate) fn total_len<P: Deref<Target = [u8]>>(parts: &[P]) -> usize {
 
 /// Writes a frame's header, and moves past its payload.
 #[inline(always)]
-fn seal(end: &mut End, kind: u8, len: usize, payload: usize) {
+fn seal(end: &mut impl Cursor, kind: u8, len: usize, payload: usize) {
     end.data().write(end.cursor(), &(u64::from(kind) | (len as u64) << 8).to_le_bytes());
     end.advance(frame_size(payload));
 }
 
 /// Publishes the message whose payload was written after [`Writer::make_room`].
 #[inline]
-pub(crate) fn commit_message(end: &mut End, len: usize) {
+pub(crate) fn commit_message(end: &mut impl Cursor, len: usize) {
     seal(end, MESSAGE, len, len);
     end.publish();
 }
