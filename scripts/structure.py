@@ -9,6 +9,7 @@ module, or re-exporting from it, imports nothing. An import inside a function, o
 
 import ast
 import graphlib
+import itertools
 import re
 import sys
 from collections.abc import Iterator
@@ -139,7 +140,7 @@ def circles(graph: Graph) -> Iterator[list[Path]]:
         except graphlib.CycleError as error:
             circle = error.args[1][::-1]
         yield circle
-        for importer, source in zip(circle, circle[1:], strict=False):
+        for importer, source in itertools.pairwise(circle):
             graph[importer].discard(source)
 
 

@@ -118,13 +118,34 @@ fn a_waiter_that_gives_up_strands_no_other() {
 }
 
 #[test]
-fn exactly_one_taker_inherits_from_the_dead() {
+fn exactly_one_taker_is_told_that_the_holder_died() {
     check_twice(3, 4, || {
         let world = world(Mutex::default());
         world.shared.acquire(&Process(DEAD), &mut for_ever());
         let takers =
             [1, 2].map(|number| spawn(&world, move |world| count_under_lock(world, number, for_ever())));
         assert_eq!(join(takers).iter().filter(|&&taken| taken == Some(Taken::HolderDied)).count(), 1);
+    });
+}
+
+#[test]
+fn a_waiter_that_takes_nothing_strands_no_other() {
+    check_twice(1, 3, || {
+        let lock = world(Mutex::default());
+        lock.shared.acquire(&Process(3), &mut for_ever());
+        let observer = spawn(&lock, |lock| lock.shared.wait_until_free(&Process(1), &mut for_ever()));
+        let taker = spawn(&lock, |lock| count_under_lock(lock, 2, for_ever()).is_some());
+        lock.shared.release();
+        assert_eq!(join([observer, taker]), [true; 2]);
+    });
+    check_twice(1, 3, || {
+        let permits = world(Permits::default());
+        let observer = spawn(&permits, |permits| permits.shared.wait_until_available(&mut for_ever()));
+        let taker = spawn(&permits, |permits| {
+            permits.shared.acquire(&mut for_ever()) && permits.shared.release(1, 1)
+        });
+        permits.shared.release(1, 1);
+        assert_eq!(join([observer, taker]), [true; 2]);
     });
 }
 
@@ -164,7 +185,7 @@ fn a_notification_reaches_one_living_waiter_even_as_another_gives_up() {
     check_twice(3, 4, || {
         let list: &Waitlist<3> = Box::leak(Box::default());
         let [_, hasty, patient] = [DEAD, 1, 2].map(|number| list.enlist(&Process(number), 0).unwrap());
-        let hasty = thread::spawn(|| hasty.leave());
+        let hasty = thread::spawn(move || hasty.leave());
         let notifier = thread::spawn(|| list.notify(0, 1, |number| number != DEAD));
         let went_to_hasty = hasty.join().unwrap();
         assert!(went_to_hasty || patient.wait(&mut for_ever()));

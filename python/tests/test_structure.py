@@ -8,7 +8,7 @@ import pytest
 
 SCRIPT = Path(__file__).parents[2] / "scripts/structure.py"
 SOUND = {
-    "docs/architecture.md": "## Layers\n\n| `python/shmpipe/` |\n| `src/lib.rs` |\n| `src/high/` |\n| `src/low.rs` |\n",
+    "docs/architecture.md": "## Layers\n| `python/`, `src/lib.rs` |\n| `src/high/` |\n| `src/low.rs` |\n",
     "src/lib.rs": "mod high;\nmod low;\npub use high::Second;\n",
     "src/high/mod.rs": "mod first;\nmod second;\npub use self::{first::First, second::Second};\n",
     "src/high/first.rs": '//! See [`super::Second`].\nuse crate::low;\nconst TEXT: &str = "crate::Second";\n',

@@ -32,7 +32,8 @@ pub use channel::wire::MAX_ATTACHMENTS;
 pub use handles::attachment::Attachment;
 pub use handles::buffer::Buffer;
 pub use handles::frozen::FrozenBuffer;
-pub(crate) use holders::open_arenas::tidy;
+#[doc(hidden)]
+pub use holders::open_arenas::tidy;
 pub use strategy::{Strategy, set_strategy, strategy};
 
 /// Gives back to the system, now, the memory that no buffer uses, and closes the arenas that are empty.

@@ -32,7 +32,7 @@ impl OwnerFile {
         let lock = KeptOpen::open(|| {
             let file;
             (id, file) = state.create_held(OWNER)?;
-            Ok(file)
+            Ok(file.into())
         })?;
         state.files.create_dir(&file_name(id, WORK)).during("create a workspace")?;
         Ok(Self { id, _lock: lock, unwatched: false })

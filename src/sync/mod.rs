@@ -22,4 +22,4 @@ pub use self::objects::semaphore::Semaphore;
 pub use self::queue::{GetOptions, Item, PutOptions, Queue};
 // What is hidden, here and among the methods, serves the Python binding, which waits in slices and has no guards.
 #[doc(hidden)]
-pub use self::{objects::condition::Waiter, watch::Watch};
+pub use self::{objects::condition::Waiter, queue::QueueCounts, watch::Watch};

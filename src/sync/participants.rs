@@ -1,11 +1,15 @@
 //! The processes that share one segment, and which of them live.
+//!
+//! A process shows that it lives by locking one byte of the segment, through an open file description
+//! that nobody else has. The kernel drops that lock when the process ends, however it ends. No process
+//! id is involved, so PID namespaces and the reuse of ids change nothing.
 
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use super::protocol::caller::{LAST_PARTICIPANT, Participant};
 use crate::error::{Error, Result};
-use crate::sys::files::liveness::{self, Presence};
+use crate::sys::files::{CheckedFd, KeptOpen, is_byte_locked, lock_byte, reopen};
 use crate::sys::per_process::ForkLocal;
 use crate::sys::segment::{Backing, Segment};
 use crate::sys::shim::Ordering::Relaxed;
@@ -49,13 +53,14 @@ pub(super) fn adopt(fd: OwnedFd) -> Result<Segment> {
 
 /// A segment, and the processes that use it.
 pub(super) struct Participants {
-    segment: Arc<Segment>,
-    joined: ForkLocal<(u32, Presence)>,
+    pub(super) file: Arc<CheckedFd>,
+    /// This process's number, and the lock on that byte.
+    joined: ForkLocal<(u32, KeptOpen)>,
 }
 
 impl Participants {
-    pub(super) fn new(segment: Arc<Segment>) -> Self {
-        Self { segment, joined: ForkLocal::new() }
+    pub(super) fn new(segment: Segment) -> Result<Self> {
+        Ok(Self { file: Arc::new(CheckedFd::new(segment.into())?), joined: ForkLocal::new() })
     }
 
     /// This process as a participant. It joins on its first call, and a forked child on its own first call.
@@ -65,16 +70,21 @@ impl Participants {
         Ok(ThisProcess { number, participants: self })
     }
 
-    fn join(&self, preamble: &Preamble) -> Result<(u32, Presence)> {
-        let presence = Presence::open(self.as_fd())?;
-        // A number is taken only if the count has gone all the way round, or was overwritten.
-        for _ in 0..4096 {
-            let number = preamble.joined.fetch_add(1, Relaxed) % LAST_PARTICIPANT + 1;
-            if presence.mark(number)? {
-                return Ok((number, presence));
+    fn join(&self, preamble: &Preamble) -> Result<(u32, KeptOpen)> {
+        let mut number = 0;
+        let lock = KeptOpen::open(|| {
+            // A duplicate would share its description, and so its locks, with every holder of the file.
+            let description = reopen(self.file.get()?)?;
+            // A number is taken only if the count has gone all the way round, or was overwritten.
+            for _ in 0..4096 {
+                number = preamble.joined.fetch_add(1, Relaxed) % LAST_PARTICIPANT + 1;
+                if lock_byte(&description, number)? {
+                    return Ok(description);
+                }
             }
-        }
-        Err(Error::Protocol("another process has locked the participants' numbers".into()))
+            Err(Error::Protocol("another process has locked the participants' numbers".into()))
+        })?;
+        Ok((number, lock))
     }
 
     /// Whether `number` is this process's.
@@ -83,14 +93,15 @@ impl Participants {
         self.joined.get().is_some_and(|joined| joined.0 == number)
     }
 
+    /// In doubt it is: a lock is never taken from the living.
     pub(super) fn is_alive(&self, number: u32) -> bool {
-        self.is_mine(number) || liveness::is_marked(self.as_fd(), number)
+        self.is_mine(number) || !self.file.get().is_ok_and(|file| is_byte_locked(file, number) == Ok(false))
     }
-}
 
-impl AsFd for Participants {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.segment.as_fd()
+    /// Says why a wait for a lock gave up.
+    #[cold]
+    pub(super) fn explain(&self, error: Error) -> Error {
+        if matches!(error, Error::TimedOut) && self.file.is_known_lost() { CheckedFd::lost() } else { error }
     }
 }
 
@@ -108,5 +119,9 @@ impl Participant for ThisProcess<'_> {
 
     fn is_alive(&self, number: u32) -> bool {
         self.participants.is_alive(number)
+    }
+
+    fn can_see_deaths(&self) -> bool {
+        !self.participants.file.is_known_lost()
     }
 }

@@ -5,6 +5,7 @@ use std::io::Write;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use shmpipe::buffer::{pack, trim, unpack};
 use shmpipe::{Attachment, Buffer, Error, FrozenBuffer};
@@ -113,5 +114,25 @@ fn a_scribbled_table_harms_neither_side() {
         assert_filled(&own, 7);
         connection.send(b"tidy up").unwrap();
         child.join();
+    });
+}
+
+#[test]
+fn files_larger_than_the_machine_could_fill_are_not_mapped() {
+    isolated(|| {
+        let huge = |start: &[u8]| {
+            let mut file = File::from(memfd_create(c"huge", MFdFlags::MFD_ALLOW_SEALING).unwrap());
+            file.write_all(start).unwrap();
+            file.set_len(1 << 46).unwrap();
+            let seals = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_WRITE;
+            fcntl(&file, FcntlArg::F_ADD_SEALS(seals)).unwrap();
+            vec![OwnedFd::from(file)]
+        };
+        let ((bytes, mut fds), mut header) = (pack(&[filled(100, 1).into()]).unwrap(), [0; 32]);
+        File::from(fds.remove(0)).read_exact_at(&mut header, 0).unwrap();
+        trim();
+        assert_refused(unpack(&bytes, huge(&header)), "over the limit");
+        let (bytes, _) = pack(&[FrozenBuffer::copy_from_slice(b"ice").unwrap().into()]).unwrap();
+        assert_refused(unpack(&bytes, huge(b"ice")), "over the limit");
     });
 }

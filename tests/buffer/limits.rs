@@ -1,12 +1,17 @@
-//! Limits on descriptors, mappings and file sizes.
+//! Limits on descriptors, mappings, file sizes and memory.
 
+use std::fs;
+
+use nix::mount::{MsFlags, mount};
 use nix::sys::resource::{Resource, setrlimit};
-use shmpipe::{Buffer, Error};
+use shmpipe::named::Options;
+use shmpipe::sync::Queue;
+use shmpipe::{Buffer, Error, FrozenBuffer};
 
-use crate::scratch::assert_refused;
-use crate::support::{isolated, open_descriptors, shared_mappings};
+use crate::scratch::{assert_refused, own_dev_shm};
+use crate::support::{isolated, open_descriptors, shared_mappings, skip};
 use crate::tools::{
-    MIB, arenas, assert_filled, filled, limit_descriptors, peer, receive, send, use_up_descriptors,
+    MIB, arenas, assert_filled, filled, limit_descriptors, peer, receive, resident, send, use_up_descriptors,
 };
 
 #[test]
@@ -71,5 +76,59 @@ fn a_file_size_limit_is_an_error_and_not_a_signal() {
         assert_filled(&filled(MIB, 1), 1);
         assert_refused(Buffer::new(16 * MIB), "ulimit -f");
         assert!(matches!(Buffer::from(vec![0; 16 * MIB]).freeze(), Err(Error::TooLarge { .. })));
+    });
+}
+
+#[test]
+fn under_a_file_size_limit_buffers_still_share_arenas() {
+    isolated(|| {
+        for (limit, len) in [(64 * MIB, MIB), (MIB, 20_000)] {
+            setrlimit(Resource::RLIMIT_FSIZE, limit as u64, limit as u64).unwrap();
+            let buffers: Vec<Buffer> = (0..40).map(|_| Buffer::new(len).unwrap()).collect();
+            assert!(arenas() <= 4, "{} arenas", arenas());
+            drop((buffers, Buffer::new(limit / 4 * 3).unwrap()));
+            shmpipe::buffer::trim();
+        }
+    });
+}
+
+/// Covers the cgroup file systems, for this thread, with ones that state a limit. False if it cannot.
+fn pretend_memory_limit(bytes: usize) -> bool {
+    let mounts = fs::read_to_string("/proc/self/mounts").unwrap();
+    let fields = mounts.lines().map(|line| line.split(' ').collect::<Vec<_>>());
+    let points: Vec<_> =
+        fields.filter(|fields| fields[2].starts_with("cgroup")).map(|fields| fields[1]).collect();
+    if points.is_empty() || !own_dev_shm("256m") {
+        skip("it needs a cgroup file system, and a mount namespace");
+        return false;
+    }
+    for point in points {
+        mount(Some("tmpfs"), point, Some("tmpfs"), MsFlags::empty(), None::<&str>).unwrap();
+        for (file, value) in
+            [("max", bytes), ("swap.max", 0), ("limit_in_bytes", bytes), ("memsw.limit_in_bytes", bytes)]
+        {
+            fs::write(format!("{point}/memory.{file}"), value.to_string()).unwrap();
+        }
+    }
+    true
+}
+
+#[test]
+fn what_a_cgroups_memory_cannot_hold_is_refused() {
+    isolated(|| {
+        if !pretend_memory_limit(32 * MIB) {
+            return;
+        }
+        let large = vec![0; 40 * MIB];
+        assert_refused(Buffer::new(large.len()), "cgroup");
+        assert_refused(FrozenBuffer::copy_from_slice(&large), "cgroup");
+        assert_refused(Options::new().create::<u8>("large", &[large.len()]), "cgroup");
+        assert_refused(Queue::new().unwrap().put(&large), "cgroup");
+
+        // Freed memory that is kept for later buffers counts against the limit too.
+        let (_keeps_the_arena, freed) = (filled(1, 1), filled(16 * MIB, 1));
+        let start = freed.as_ptr();
+        drop(freed);
+        assert!(resident(start, 16 * MIB) <= 4 * MIB);
     });
 }

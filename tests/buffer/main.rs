@@ -13,6 +13,7 @@ mod support;
 mod tools;
 
 mod chaos;
+mod daemons;
 mod examples;
 mod handles;
 mod handover;
@@ -22,3 +23,4 @@ mod limits;
 mod named_files;
 mod queue;
 mod sending;
+mod short_lived;

@@ -1,16 +1,16 @@
 //! Attachments in a queue, whose consumer is not known.
 
 use std::io::{Read, Write};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 
 use nix::fcntl::{FcntlArg, fcntl};
 use shmpipe::buffer::trim;
-use shmpipe::sync::{GetOptions, Item, PutOptions, Queue};
+use shmpipe::sync::{Event, GetOptions, Item, PutOptions, Queue};
 use shmpipe::{Attachment, Buffer, Error, FrozenBuffer};
 
 use crate::children::{MOMENT, fork};
-use crate::support::isolated;
-use crate::tools::{MIB, arenas, assert_filled, filled, is_reused, limit_descriptors};
+use crate::support::{PATIENCE, isolated};
+use crate::tools::{MIB, arenas, assert_filled, filled, is_reused, limit_descriptors, use_up_descriptors};
 
 under_both_strategies!(many_producers_and_consumers_share_buffers, a_queue_holds_a_buffer_until_it_goes);
 
@@ -157,5 +157,50 @@ fn a_process_that_is_stopped_among_the_descriptors_only_delays_the_others() {
         fcntl(&stopped, FcntlArg::F_OFD_SETLK(&first_byte)).unwrap();
         patient.join();
         assert!(queue.is_empty());
+    });
+}
+
+#[test]
+fn at_the_descriptor_limit_an_item_can_be_taken_without_its_attachments() {
+    isolated(|| {
+        limit_descriptors(64);
+        let (queue, taken) = (Queue::new().unwrap(), Event::new().unwrap());
+        queue.put(b"joins the queue").and_then(|()| queue.get()).unwrap();
+        let producer = fork(|| {
+            let (_keeps_the_arena, buffer) = (filled(1, 1), filled(MIB, 1));
+            let place = buffer.as_ptr();
+            try_put(&queue, 7, buffer).unwrap();
+            taken.wait_timeout(PATIENCE).unwrap();
+            assert!(is_reused(place, MIB));
+        });
+        queue.counts().wait_for_item(PATIENCE).unwrap();
+        let (files, mut item) = (use_up_descriptors(), Item::default());
+        assert!(matches!(queue.get(), Err(Error::Exhausted { .. })));
+        queue.get_with(&mut item, GetOptions::new().without_attachments()).unwrap();
+        assert_eq!((item.bytes, item.attachments.len()), (vec![7], 0));
+        drop(files);
+        trim();
+        taken.set();
+        producer.join();
+    });
+}
+
+#[test]
+fn idle_queues_keep_no_descriptor_in_flight() {
+    isolated(|| {
+        let queue = Queue::new().unwrap();
+        let in_flight = || {
+            let info =
+                std::fs::read_to_string(format!("/proc/self/fdinfo/{}", queue.as_fds()[2].as_raw_fd()));
+            !info.unwrap().contains("scm_fds: 0")
+        };
+        let kept = filled(100, 1);
+        try_put(&queue, 1, kept.clone()).unwrap();
+        get_filled(&queue);
+        assert!(in_flight());
+        trim();
+        assert!(!in_flight());
+        try_put(&queue, 1, kept).unwrap();
+        fork(|| get_filled(&queue)).join();
     });
 }

@@ -67,7 +67,8 @@ fn we_attach_what_numpy_saves_in_every_version_and_element_type() {
     let script = r#"
 types = ['?', 'f2', 'g', 'c8', 'G', '>i4', 'S5', 'U3', 'V7', 'M8[ns]', 'm8[25us]', 'M8',
          [('a', 'u1'), ('b', '>f8', (2, 3))], [(('title', 'it\'s "é"\n'), 'i2'), ('in', [('x', 'U2')], 2)],
-         [('λ', 'f4')], np.dtype([('a', 'u1'), ('b', 'f8')], align=True)]
+         [('λ', 'f4')], np.dtype([('a', 'u1'), ('b', 'f8')], align=True),
+         [((b'it\'s \xff', 'a'), 'u1'), (((1.5, None, b''), 'b'), 'i2'), ((1-2j, 'c'), 'u1'), (({3}, 'd'), 'u1')]]
 for i, dtype in enumerate(map(np.dtype, types)):
     data = bytes(n % 251 for n in range(6 * dtype.itemsize))
     np.save(f'type{i}', np.frombuffer(data, dtype).reshape(2, 3))
@@ -83,7 +84,7 @@ np.savez('archive', a=np.ones(3))"#;
     if !python(&scratch, script) {
         return;
     }
-    for i in 0..16 {
+    for i in 0..17 {
         let array = scratch.options().attach_raw(&format!("type{i}")).unwrap();
         let size: usize =
             std::fs::read_to_string(array.path().with_extension("size")).unwrap().parse().unwrap();
@@ -101,7 +102,7 @@ np.savez('archive', a=np.ones(3))"#;
     assert_refused(scratch.options().attach_raw("objects"), "Python objects");
     assert_refused(scratch.options().open(scratch.path().join("archive.npz")), ".npz archive");
     let script = "
-for i in range(16):
+for i in range(17):
     theirs, ours = (np.load(f'{name}{i}.npy', mmap_mode='r') for name in ('type', 'copy'))
     assert ours.dtype == theirs.dtype and (ours.view('u1') == theirs.view('u1')).all(), i";
     python(&scratch, script);

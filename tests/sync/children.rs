@@ -1,5 +1,6 @@
 //! Forked children, which inherit the objects under test. Use them inside `support::isolated`.
 
+use std::os::fd::AsRawFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 use std::{fs, thread};
@@ -86,4 +87,26 @@ pub fn without_system_calls(prepare: impl FnOnce(), body: impl FnOnce()) {
         body();
     })
     .join();
+}
+
+/// The files that a daemon opens after it has closed all descriptors. They get the old numbers.
+pub struct DaemonFiles(Vec<fs::File>);
+
+impl DaemonFiles {
+    /// Call it in a forked child.
+    pub fn after_closing_all() -> Self {
+        // SAFETY: only the library under test owns any of them, and the child ends without unwinding.
+        (3..1024).for_each(|fd| _ = unsafe { libc::close(fd) });
+        Self((0..32).map(|_| tempfile::tempfile().unwrap()).collect())
+    }
+
+    /// Fails if one was closed, written or locked.
+    #[track_caller]
+    pub fn assert_untouched(self) {
+        for file in self.0.into_iter().map(std::mem::ManuallyDrop::new) {
+            let info =
+                fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd())).expect("it is closed");
+            assert!(file.metadata().unwrap().len() == 0 && !info.contains("lock:"), "{info}");
+        }
+    }
 }

@@ -11,7 +11,7 @@ use super::ranges::Ranges;
 use crate::buffer::strategy::Strategy;
 use crate::cleanup::ArenaFile;
 use crate::error::{Error, Result};
-use crate::sys::files::room;
+use crate::sys::files::{memory_limit, room};
 use crate::sys::mapping::page_size;
 
 /// The most free memory that a process keeps for its next buffers.
@@ -45,9 +45,10 @@ impl Allocator {
     pub(in crate::buffer) fn new(arena: &Arena, strategy: Strategy) -> Self {
         let mut free = Ranges::default();
         free.insert(arena.region.data());
-        // /dev/shm can be small, and every process draws on it.
+        // /dev/shm or a cgroup's memory can be small, and every process draws on it.
         let room = arena.is_named().then(|| room(arena.open().ok()?.as_fd())).flatten();
-        let budget = room.map_or(MAX_WARM, |(size, _)| (size / 16).min(MAX_WARM as u64) as usize);
+        let budget = room.map_or(u64::MAX, |(size, _)| size / 16).min(memory_limit() / 8).min(MAX_WARM as u64)
+            as usize;
         Self {
             strategy: Some(strategy),
             free,

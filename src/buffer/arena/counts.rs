@@ -129,6 +129,12 @@ impl<'a> Counts<'a> {
         u32::try_from(self.words[SLOTS_USED].load(Acquire)).ok().filter(|&used| used <= self.shape.slots)
     }
 
+    /// Whether the table has this slot and block. A slot that was never used may have no pages.
+    #[inline]
+    pub(crate) fn has(self, slot: Slot, block: u32) -> bool {
+        self.slots_used().is_some_and(|used| slot.index < used) && block < self.shape.blocks
+    }
+
     /// The slot's present use, if it has one.
     #[inline]
     pub(crate) fn slot(self, index: u32) -> Option<Slot> {
@@ -297,6 +303,17 @@ impl<'a> Counts<'a> {
     /// For the creator: true if nobody holds the block or ever will again, so that it can be used anew.
     pub(crate) fn reclaim(self, block: u32) -> bool {
         self.end(block, None).is_some()
+    }
+
+    /// Whether the one reference in `own` is the only one to a block.
+    pub(crate) fn is_only_holder(self, own: Slot, block: u32) -> bool {
+        self.is_unheld(block, Some(own))
+    }
+
+    /// For a block's only holder: ends it, so that nobody can acquire it. It is not used anew before the
+    /// holder releases it.
+    pub(crate) fn end_if_only_holder(self, own: Slot, block: u32) -> bool {
+        self.end(block, Some(own)).is_some()
     }
 
     /// For any process: if nobody holds the block, ends it and runs `clear` before it can be used anew.

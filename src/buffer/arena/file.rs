@@ -15,7 +15,7 @@ use crate::cleanup::ArenaFile;
 use crate::error::{Error, Result};
 use crate::sys::arena::file::{self, Facts};
 use crate::sys::arena::region::Region;
-use crate::sys::files::{check_len, lock_byte, reopen, unlock_byte};
+use crate::sys::files::{CheckedFd, check_len, lock_byte, machine_memory, reopen, unlock_byte};
 use crate::sys::mapping::{Mapping, page_size};
 use crate::sys::random;
 use crate::sys::segment::{Backing, Segment};
@@ -25,13 +25,15 @@ pub(in crate::buffer) type ArenaId = u128;
 
 pub(in crate::buffer) const SLOTS: u32 = 1024;
 pub(in crate::buffer) const MAX_BLOCKS: u32 = 1 << 16;
+/// The most address space that an arena has beyond its first buffer.
+pub(in crate::buffer) const MAX_SPARE_CAPACITY: usize = 16 << 30;
 /// The first use of the first slot.
 pub(in crate::buffer) const CREATOR: Slot = Slot { index: 0, generation: 1 };
 
 /// The header's words are this, the number of blocks, and the two halves of the id.
 const MAGIC: u64 = u64::from_le_bytes(*b"shmbuf\0\x01");
 /// A multiple of every page size.
-const TABLE_ALIGN: usize = 1 << 16;
+pub(in crate::buffer) const TABLE_ALIGN: usize = 1 << 16;
 
 /// Keeps a description, and so its lock, without a descriptor.
 pub(in crate::buffer) fn anchor(description: BorrowedFd<'_>) -> Result<Mapping> {
@@ -45,14 +47,14 @@ pub(in crate::buffer) struct Arena {
     pub(in crate::buffer) shape: Shape,
     facts: Facts,
     /// Where new descriptions come from. `None` for a named file that this process can open by name.
-    descriptor: Option<OwnedFd>,
+    descriptor: Option<CheckedFd>,
 }
 
 impl Arena {
     /// Makes an arena with room for `capacity` bytes in `blocks` buffers.
     pub(in crate::buffer) fn create(capacity: usize, blocks: u32, strategy: Strategy) -> Result<Self> {
         let shape = Shape { slots: SLOTS, blocks };
-        let len = table_len(shape) + capacity.next_multiple_of(TABLE_ALIGN);
+        let len = table_len(shape.blocks) + capacity.next_multiple_of(TABLE_ALIGN);
         check_len(len as u64)?;
         let named = strategy == Strategy::NamedFiles || Backing::Memfd.effective() != Backing::Memfd;
         let (id, fd) = if named {
@@ -88,8 +90,14 @@ impl Arena {
         if u128::from(high) << 64 | u128::from(low) != id || blocks != u64::from(shape.blocks) {
             return Err(refuse("has a damaged header"));
         }
-        if facts.len < table_len(shape) {
+        if facts.len < table_len(shape.blocks) {
             return Err(refuse("is too short"));
+        }
+        let (data, limit) = ((facts.len - table_len(shape.blocks)) as u64, largest_capacity());
+        if data > limit {
+            return Err(refuse(&format!(
+                "has room for {data} bytes, over the limit of {limit}: the machine's memory and swap, and 16 GiB"
+            )));
         }
         if facts.can_shrink() {
             // In this user's private directory only this user can truncate it.
@@ -109,8 +117,8 @@ impl Arena {
     }
 
     fn map(id: ArenaId, shape: Shape, facts: Facts, fd: OwnedFd, by_name: bool) -> Result<Self> {
-        let region = Arc::new(Region::map(fd.as_fd(), table_len(shape), facts.len)?);
-        Ok(Self { id, region, shape, facts, descriptor: (!by_name).then_some(fd) })
+        let region = Arc::new(Region::map(fd.as_fd(), table_len(shape.blocks), facts.len)?);
+        Ok(Self { id, region, shape, facts, descriptor: (!by_name).then(|| CheckedFd::new(fd)).transpose()? })
     }
 
     #[inline]
@@ -127,13 +135,27 @@ impl Arena {
         self.facts.can_shrink()
     }
 
-    pub(in crate::buffer) fn descriptor(&self) -> Option<RawFd> {
-        self.descriptor.as_ref().map(AsRawFd::as_raw_fd)
+    pub(in crate::buffer) fn descriptor(&self) -> Result<Option<RawFd>> {
+        self.descriptor.as_ref().map(|fd| Ok(fd.get()?.as_raw_fd())).transpose()
+    }
+
+    /// Whether the program is known to have closed the descriptor. Then no buffer in it can be sent.
+    #[inline]
+    pub(in crate::buffer) fn has_lost_descriptor(&self) -> bool {
+        self.descriptor.as_ref().is_some_and(CheckedFd::is_known_lost)
+    }
+
+    /// Makes up for a closed descriptor with one of the same file that has just arrived.
+    pub(in crate::buffer) fn restore_descriptor(&mut self, file: BorrowedFd<'_>) -> Result<()> {
+        if self.descriptor().is_err() {
+            self.descriptor = Some(CheckedFd::new(reopen(file)?)?);
+        }
+        Ok(())
     }
 
     /// A new description.
     pub(in crate::buffer) fn open(&self) -> Result<OwnedFd> {
-        self.descriptor.as_ref().map_or_else(|| name_of(self.id).open(), |fd| reopen(fd.as_fd()))
+        self.descriptor.as_ref().map_or_else(|| name_of(self.id).open(), |fd| reopen(fd.get()?))
     }
 
     /// The bytes of a block that the caller holds, if the table states a possible range.
@@ -180,6 +202,11 @@ impl Arena {
         }
     }
 
+    /// Drops what the creator held, if it has died.
+    pub(in crate::buffer) fn reap_creator(&self) {
+        self.reap((!self.is_orphan()).then_some(CREATOR).into_iter());
+    }
+
     /// Whether the creator is known to have gone. Then nothing in the arena is ever used again.
     #[inline]
     pub(in crate::buffer) fn is_orphan(&self) -> bool {
@@ -205,8 +232,14 @@ pub(in crate::buffer) fn name_of(id: ArenaId) -> ArenaFile {
     ArenaFile::from_bytes(id.to_le_bytes())
 }
 
-fn table_len(shape: Shape) -> usize {
-    (shape.row(shape.slots) * 8).next_multiple_of(TABLE_ALIGN)
+/// The most room that any process on this machine gives an arena.
+pub(in crate::buffer) fn largest_capacity() -> u64 {
+    machine_memory() + (MAX_SPARE_CAPACITY + TABLE_ALIGN) as u64
+}
+
+/// The bytes before the first buffer, in an arena for so many.
+pub(in crate::buffer) fn table_len(blocks: u32) -> usize {
+    (Shape { slots: SLOTS, blocks }.row(SLOTS) * 8).next_multiple_of(TABLE_ALIGN)
 }
 
 fn is_same_file(fd: BorrowedFd<'_>, facts: Facts) -> bool {

@@ -3,6 +3,7 @@
 use std::mem;
 use std::os::fd::OwnedFd;
 
+use super::copy_out::copy_out_if_due;
 use super::export::{Exported, drop_in_flight};
 use super::import::{Arrived, Source, import};
 use super::wire::{self, Entry};
@@ -86,6 +87,9 @@ impl Importer {
             return Err(Error::Protocol("attachments came with too many descriptors".into()));
         }
         drop_in_flight(&arenas, list);
+        let orphans = arenas.orphans;
+        drop(arenas);
+        copy_out_if_due(&mut attachments, orphans);
         Ok(attachments)
     }
 }

@@ -131,8 +131,7 @@ pub(super) fn drop_in_flight(arenas: &OpenArenas, list: &[u8]) {
     let mut has_own_leases = false;
     for BufferEntry { arena, lease, block, arrival, .. } in wire::buffer_entries(list) {
         let Some(counts) = arenas.by_id.get(&arena).map(|open| open.arena.counts()) else { continue };
-        // A lease beyond those in use is a lie, and its row may have no pages.
-        if counts.slots_used().is_some_and(|used| lease.index < used) && block.index < counts.shape.blocks {
+        if counts.has(lease, block.index) {
             counts.drop_in_flight(lease, block.index);
             has_own_leases |= arrival == Arrival::Once;
         }

@@ -5,6 +5,7 @@
 //! lease's.
 
 pub(super) mod connection;
+mod copy_out;
 mod export;
 mod import;
 pub(super) mod queue;

@@ -1,12 +1,13 @@
 //! Attachments in a queue, whose receiver is not known when they are sent.
 
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, MutexGuard};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use super::copy_out::copy_out_if_due;
 use super::export::{Exported, drop_in_flight};
 use super::import::{Source, import};
 use super::wire::{self, Arrival, BufferEntry, Entry};
@@ -16,13 +17,12 @@ use crate::buffer::holders::open_arenas::{self, OpenArenas};
 use crate::buffer::holders::queue_descriptors::{QueueDescriptors, Stored};
 use crate::error::{Error, Result};
 use crate::sys::arena::fd_store::FdStore;
-use crate::sys::segment::Segment;
+use crate::sys::files::CheckedFd;
 
 /// The store is locked for microseconds, so only a stopped process keeps it this long.
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 
 /// Both directions of a queue. It locks for itself, and works on in a forked child.
-#[derive(Debug)]
 pub(crate) struct QueueChannel {
     descriptors: Arc<QueueDescriptors>,
     channel: Channel,
@@ -32,27 +32,36 @@ pub(crate) struct QueueChannel {
 
 impl QueueChannel {
     /// `file` is the queue's, whose first byte is the lock on the stored descriptors.
-    pub(crate) fn new(file: Arc<Segment>) -> Result<Self> {
-        Self::over(FdStore::new(file)?)
+    pub(crate) fn new(file: Arc<CheckedFd>) -> Result<Self> {
+        FdStore::new(file).map(Self::over)
     }
 
     /// What another process needs for [`QueueChannel::from_fds`].
-    pub(crate) fn fds(&self) -> [BorrowedFd<'_>; 2] {
-        self.descriptors.store.fds()
+    pub(crate) fn fds(&self) -> &[CheckedFd; 2] {
+        self.descriptors.store.ends()
     }
 
-    pub(crate) fn from_fds(fds: [OwnedFd; 2], file: Arc<Segment>) -> Result<Self> {
-        Self::over(FdStore::adopt(fds, file)?)
+    pub(crate) fn from_fds(fds: [OwnedFd; 2], file: Arc<CheckedFd>) -> Result<Self> {
+        FdStore::adopt(fds, file).map(Self::over)
     }
 
-    fn over(store: FdStore) -> Result<Self> {
-        let channel = store.identity()? | 1 << 62;
-        Ok(Self { descriptors: Arc::new(QueueDescriptors::new(store)), channel, is_listed: false.into() })
+    fn over(store: FdStore) -> Self {
+        let channel = store.identity() | 1 << 62;
+        Self { descriptors: Arc::new(QueueDescriptors::new(store)), channel, is_listed: false.into() }
     }
 
     /// Stores the descriptors, so that the result is bytes alone.
     /// It fails with `WouldBlock` while another process has the store.
     pub(crate) fn export(&self, attachments: &[Attachment]) -> Result<QueueExport<'_>> {
+        self.try_export(attachments).or_else(|error| {
+            let Error::Exhausted { .. } = error else { return Err(error) };
+            // This process's other queues may have idle leases in flight.
+            open_arenas::lock().tidy(0);
+            self.try_export(attachments)
+        })
+    }
+
+    fn try_export(&self, attachments: &[Attachment]) -> Result<QueueExport<'_>> {
         let exported = Exported::prepare(attachments, Some(self.channel))?;
         let mut export = QueueExport { exported, stored_in: None };
         let (exported, mut arenas) = (&mut export.exported, self.lock_arenas());
@@ -73,14 +82,24 @@ impl QueueChannel {
     /// It fails with `WouldBlock` while another process has the store.
     pub(crate) fn import(&self, list: &[u8]) -> Result<Vec<Attachment>> {
         let mut attachments = Vec::new();
-        import(&mut self.lock_arenas(), list, self.channel, &mut &*self.descriptors, &mut attachments)?;
-        self.discard(list);
+        let mut arenas = self.lock_arenas();
+        import(&mut arenas, list, self.channel, &mut &*self.descriptors, &mut attachments)?;
+        drop_in_flight(&arenas, list);
+        let orphans = arenas.orphans;
+        drop(arenas);
+        self.remove_plain_descriptors(list);
+        copy_out_if_due(&mut attachments, orphans);
         Ok(attachments)
     }
 
-    /// Lets go of what a list keeps in flight.
+    /// Lets go of what a list keeps in flight, in place of importing it.
     pub(crate) fn discard(&self, list: &[u8]) {
-        drop_in_flight(&open_arenas::lock(), list);
+        let arenas = self.lock_arenas();
+        drop_in_flight(&arenas, list);
+        for entry in wire::buffer_entries(list).filter(|entry| !arenas.by_id.contains_key(&entry.arena)) {
+            self.descriptors.drop_later(entry.arena, entry.lease, entry.block.index);
+        }
+        drop(arenas);
         self.remove_plain_descriptors(list);
     }
 

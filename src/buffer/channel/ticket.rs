@@ -39,6 +39,7 @@ impl Buffer {
         let (arena, block) = (reference.arena, reference.block);
         let mut arenas = open_arenas::lock();
         let open = arenas.get(arena)?;
+        let fd = open.arena.descriptor()?.unwrap_or(-1);
         let kept = open.channels.get(&TICKETS).and_then(|own| Some(own.as_ref()?.slot));
         let lease = match kept.filter(|&lease| open.arena.counts().add_in_flight(lease, block.index)) {
             Some(lease) => lease,
@@ -49,7 +50,6 @@ impl Buffer {
                 lease
             }
         };
-        let fd = open.arena.descriptor().unwrap_or(-1);
         let mut ticket =
             [&std::process::id().to_le_bytes()[..], &fd.to_le_bytes(), &[wire::VERSION]].concat();
         Entry::Buffer(BufferEntry { arena, lease, arrival: Arrival::Known, block, range }).write(&mut ticket);

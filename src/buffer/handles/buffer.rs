@@ -7,9 +7,10 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use super::frozen::FrozenBuffer;
 use super::range::part_of;
 use crate::buffer::holders::open_arenas;
-use crate::buffer::holders::placement::{ALIGN, allocate, check_size};
+use crate::buffer::holders::placement::{ALIGN, allocate};
 use crate::buffer::holders::reference::Reference;
 use crate::error::{Error, Result};
+use crate::sys::files::check_memory;
 use crate::sys::lock;
 
 /// Bytes that several processes can read and write.
@@ -55,7 +56,7 @@ impl Buffer {
 
     /// Allocates `len` zeroed bytes in shared memory.
     ///
-    /// It fails with [`Error::TooLarge`] above the size of the machine's memory and swap.
+    /// It fails with [`Error::TooLarge`] above the machine's memory and swap, or its cgroup's limit.
     pub fn new(len: usize) -> Result<Self> {
         allocate(len, true).map(|reference| Self::over(reference, 0..len))
     }
@@ -166,7 +167,7 @@ impl Buffer {
         let Some(Storage::Movable { heap, .. }) = Arc::get_mut(&mut self.storage) else {
             return Err(Error::InUse("a buffer cannot be resized while it has clones or slices".into()));
         };
-        check_size(len)?;
+        check_memory(len as u64)?;
         let (mut heap, start) = (lock(heap), self.range.start);
         heap.truncate(self.range.end);
         heap.try_reserve(len.saturating_sub(self.range.len()))

@@ -1,12 +1,12 @@
 //! Buffers that nobody can change.
 
 use std::ops::{Deref, Range, RangeBounds};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::{fmt, io};
 
 use super::range::part_of;
-use crate::error::{During, Error, Result};
+use crate::error::{Error, Result};
 use crate::sys::arena::sealed::Sealed;
 
 /// Bytes in shared memory that nobody can change, and that therefore read as a plain `&[u8]`.
@@ -53,7 +53,7 @@ impl FrozenBuffer {
     }
 
     pub(in crate::buffer) fn to_parts(&self) -> Result<(OwnedFd, Range<usize>)> {
-        Ok((self.file.as_fd().try_clone_to_owned().during("copy a descriptor")?, self.range.clone()))
+        Ok((self.file.duplicate_fd()?, self.range.clone()))
     }
 }
 

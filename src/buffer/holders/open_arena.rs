@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::buffer::arena::allocator::{Allocator, MAX_WARM};
 use crate::buffer::arena::counts::{Block, Slot};
-use crate::buffer::arena::file::{Arena, ArenaId, CREATOR, anchor};
+use crate::buffer::arena::file::{Arena, ArenaId, anchor};
 use crate::error::{Error, Result};
 use crate::sys::arena::region::Region;
 use crate::sys::mapping::Mapping;
@@ -67,12 +67,14 @@ pub(in crate::buffer) struct OpenArena {
     pub(in crate::buffer) last_use: u64,
     /// When `free_unheld` last ran.
     pub(in crate::buffer) last_search: u64,
+    /// How many bytes of arriving buffers were copied out of it.
+    pub(in crate::buffer) copied: usize,
 }
 
 impl OpenArena {
     pub(in crate::buffer) fn join(arena: Arena, allocator: Option<Allocator>, now: u64) -> Result<Self> {
         if allocator.is_none() {
-            arena.reap(arena.counts().slots().filter(|&slot| slot == CREATOR));
+            arena.reap_creator();
         }
         Ok(Self {
             own: OwnedSlot::new(arena.take_slot()?)?,
@@ -84,6 +86,7 @@ impl OpenArena {
             send_leases: BTreeMap::new(),
             last_use: now,
             last_search: now,
+            copied: 0,
         })
     }
 
@@ -188,7 +191,7 @@ impl OpenArena {
             return;
         }
         // While the creator lives, looking after the others is its job.
-        arena.reap(others().filter(|&slot| slot == CREATOR));
+        arena.reap_creator();
         if arena.is_orphan() {
             arena.reap(others());
             self.evict_all();
@@ -206,6 +209,21 @@ impl OpenArena {
         self.channels.retain(|&channel, lease| {
             !(pick(channel) && lease.as_ref().is_none_or(|lease| counts.close_if_idle(lease.slot)))
         });
+    }
+
+    pub(in crate::buffer) fn blocks_held(&self) -> usize {
+        self.held.len()
+    }
+
+    /// Whether no other reference to the block exists, here or elsewhere. With `end`, none ever can.
+    pub(in crate::buffer) fn is_only_reference(&self, held: &HeldBlock, end: bool) -> bool {
+        let (counts, index) = (self.arena.counts(), held.block.index);
+        self.held.get(&(held.range.start, index)).is_some_and(|held| held.references == 1)
+            && if end {
+                counts.end_if_only_holder(self.own.slot, index)
+            } else {
+                counts.is_only_holder(self.own.slot, index)
+            }
     }
 
     pub(in crate::buffer) fn holds_nothing(&self) -> bool {

@@ -5,12 +5,14 @@ use std::collections::BTreeMap;
 use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, Once, Weak};
+use std::time::Duration;
 
 use super::open_arena::{Channel, HeldBlock, OpenArena, TICKETS};
 use super::queue_descriptors::QueueDescriptors;
 use crate::buffer::arena::allocator::Allocator;
-use crate::buffer::arena::file::{Arena, ArenaId};
+use crate::buffer::arena::file::{Arena, ArenaId, largest_capacity};
 use crate::error::{Error, Result};
 use crate::sys::clock::coarse_millis;
 
@@ -24,6 +26,8 @@ const OVERDUE: u64 = 60_000;
 const MANY_ARENAS: usize = 64;
 /// Keeps a hostile peer from using up this process's descriptors.
 const MAX_ARENAS: usize = 512;
+/// The same for its address space, unless two arenas can be larger.
+const MAX_MAPPED: u64 = 1 << 40;
 
 static OPEN_ARENAS: Mutex<OpenArenas> = Mutex::new(OpenArenas {
     by_id: BTreeMap::new(),
@@ -31,6 +35,8 @@ static OPEN_ARENAS: Mutex<OpenArenas> = Mutex::new(OpenArenas {
     now: 0,
     last_tidy: 0,
     cold_bytes: 0,
+    orphans: 0,
+    joins_until_check: 0,
 });
 static FORK_HANDLERS: Once = Once::new();
 
@@ -38,7 +44,6 @@ thread_local! {
     static HELD_ACROSS_FORK: Cell<Option<ManuallyDrop<MutexGuard<'static, OpenArenas>>>> = const { Cell::new(None) };
 }
 
-#[derive(Debug)]
 pub(in crate::buffer) struct OpenArenas {
     pub(in crate::buffer) by_id: BTreeMap<ArenaId, OpenArena>,
     /// The queues that have carried attachments to or from this process.
@@ -48,6 +53,10 @@ pub(in crate::buffer) struct OpenArenas {
     last_tidy: u64,
     /// Allocated from untouched memory since the last search for dead holders.
     pub(in crate::buffer) cold_bytes: usize,
+    /// The arenas that stay open although their creators have gone, as last counted.
+    pub(in crate::buffer) orphans: usize,
+    /// How many more arenas may arrive before they are counted again.
+    joins_until_check: usize,
 }
 
 #[inline]
@@ -59,10 +68,22 @@ pub(in crate::buffer) fn lock() -> MutexGuard<'static, OpenArenas> {
 }
 
 /// Lets go of idle memory and dead arenas, at most once a second. Call it whenever a sleep times out.
-pub(crate) fn tidy() {
-    if FORK_HANDLERS.is_completed() {
-        lock().tidy_if_due();
+/// It says how soon another call could give back more.
+pub fn tidy() -> Option<Duration> {
+    if !FORK_HANDLERS.is_completed() {
+        return None;
     }
+    let mut arenas = lock();
+    arenas.tidy_if_due();
+    let is_recent = |last_use| arenas.last_tidy < last_use + IDLE;
+    let mut queues = arenas.queues.iter().filter_map(Weak::upgrade);
+    if arenas.by_id.values().any(|open| is_recent(open.last_use))
+        || queues.any(|queue| is_recent(queue.last_use.load(Relaxed)))
+    {
+        return Some(Duration::from_millis(IDLE));
+    }
+    // Only another process's drop or death can free more.
+    (!arenas.by_id.is_empty()).then_some(Duration::from_millis(10 * IDLE))
 }
 
 impl OpenArenas {
@@ -82,12 +103,21 @@ impl OpenArenas {
         file: BorrowedFd<'_>,
         channel: Channel,
     ) -> Result<&mut OpenArena> {
-        match self.by_id.get(&id) {
-            Some(open) if open.arena.is_file(file) => {}
+        match self.by_id.get_mut(&id) {
+            Some(open) if open.arena.is_file(file) => open.arena.restore_descriptor(file)?,
             Some(_) => return Err(Error::Protocol("two different files claim to be one arena".into())),
             None => {
+                match self.joins_until_check.checked_sub(1) {
+                    Some(left) => self.joins_until_check = left,
+                    None => self.close_orphans(),
+                }
                 self.limit_arenas_of(channel)?;
-                let mut open = OpenArena::join(Arena::adopt(id, file)?, None, self.now)?;
+                let join = |now| OpenArena::join(Arena::adopt(id, file)?, None, now);
+                let mut open = join(self.now).or_else(|error| {
+                    let Error::Exhausted { .. } = error else { return Err(error) };
+                    self.close_orphans();
+                    join(self.now)
+                })?;
                 open.channels.insert(channel, None);
                 self.by_id.insert(id, open);
             }
@@ -95,9 +125,27 @@ impl OpenArenas {
         self.get(id)
     }
 
+    /// Closes the arenas of dead creators in which this process holds nothing, and counts the rest.
+    fn close_orphans(&mut self) {
+        for open in self.by_id.values_mut().filter(|open| open.allocator.is_none()) {
+            open.arena.reap_creator();
+            if open.arena.is_orphan() && open.holds_nothing() {
+                open.forget_idle_channels(|_| true);
+            }
+        }
+        self.leave_where(OpenArena::is_done);
+        // A check costs system calls for every arena, so it is rare when there are many.
+        self.joins_until_check = self.by_id.len() / 8;
+    }
+
     fn limit_arenas_of(&mut self, channel: Channel) -> Result<()> {
         let is_spare = |open: &OpenArena| open.holds_nothing() && open.channels.contains_key(&channel);
-        if self.by_id.values().filter(|open| is_spare(open)).count() < MANY_ARENAS {
+        let is_over = |by_id: &BTreeMap<_, OpenArena>, arenas: usize| {
+            let sizes = by_id.values().filter(|open| is_spare(open)).map(|open| open.arena.region.data().end);
+            sizes.clone().count() >= arenas
+                || sizes.sum::<usize>() as u64 > MAX_MAPPED.max(2 * largest_capacity())
+        };
+        if !is_over(&self.by_id, MANY_ARENAS) {
             return Ok(());
         }
         // Not those just used: the list that is being read may refer to them.
@@ -106,9 +154,9 @@ impl OpenArenas {
             open.forget_idle_channels(|other| other == channel);
         }
         self.leave_where(OpenArena::is_done);
-        if self.by_id.values().filter(|open| is_spare(open)).count() >= MAX_ARENAS {
+        if is_over(&self.by_id, MAX_ARENAS) {
             return Err(Error::exhausted(format!(
-                "the peer has buffers in flight from over {MAX_ARENAS} arenas"
+                "the peer has buffers in flight from over {MAX_ARENAS} arenas, or from over 1 TiB of them"
             )));
         }
         Ok(())
@@ -202,6 +250,7 @@ impl OpenArenas {
     fn leave_where(&mut self, pick: impl Fn(&OpenArena) -> bool) {
         let leaving: Vec<_> = self.by_id.iter().filter(|(_, open)| pick(open)).map(|(&id, _)| id).collect();
         leaving.iter().filter_map(|id| self.by_id.remove(id)).for_each(OpenArena::leave);
+        self.orphans = self.by_id.values().filter(|open| open.arena.is_orphan()).count();
     }
 }
 

@@ -6,25 +6,22 @@ use super::open_arena::{HeldBlock, OpenArena};
 use super::open_arenas::{self, OpenArenas};
 use super::reference::Reference;
 use crate::buffer::arena::allocator::Allocator;
-use crate::buffer::arena::file::{Arena, ArenaId, MAX_BLOCKS};
+use crate::buffer::arena::file::{Arena, ArenaId, MAX_BLOCKS, MAX_SPARE_CAPACITY, TABLE_ALIGN, table_len};
 use crate::buffer::strategy::{Strategy, strategy};
-use crate::error::{Error, Result};
-use crate::sys::arena::machine_memory;
+use crate::error::Result;
+use crate::sys::files::{address_space_limit, check_memory, largest_file};
 
 /// Every block starts at a multiple of this.
 pub(in crate::buffer) const ALIGN: usize = 64;
 const MIN_CAPACITY: usize = 64 << 20;
-/// The most address space that a new arena takes beyond its first buffer.
-const MAX_SPARE_CAPACITY: usize = 1 << if usize::BITS > 32 { 34 } else { 27 };
 const MIN_BLOCKS: u32 = 4096;
+const FEWEST_BLOCKS: u32 = 4;
 /// Touching this many new bytes takes about as long as checking one pending block, or one holder's lock.
 const BYTES_PER_CHECK: usize = 4096;
 
 /// A new block of at least `len` bytes.
 pub(in crate::buffer) fn allocate(len: usize, zeroed: bool) -> Result<Reference> {
-    if len > MIN_CAPACITY {
-        check_size(len)?;
-    }
+    check_memory(len as u64)?;
     let size = len.max(1).next_multiple_of(ALIGN);
     let (held, used_before) = {
         let mut arenas = open_arenas::lock();
@@ -41,12 +38,6 @@ pub(in crate::buffer) fn allocate(len: usize, zeroed: bool) -> Result<Reference>
         used_before.into_iter().for_each(|range| reference.region.fill(range, 0));
     }
     Ok(reference)
-}
-
-/// Shared memory is committed as it is touched, so the kernel would grant any size and kill later.
-pub(in crate::buffer) fn check_size(len: usize) -> Result<()> {
-    let limit = machine_memory().min(isize::MAX as u64 / 2);
-    if len as u64 > limit { Err(Error::too_large("the buffer", len as u64, limit)) } else { Ok(()) }
 }
 
 impl OpenArenas {
@@ -87,7 +78,7 @@ impl OpenArenas {
 
     fn place(&mut self, size: usize, strategy: Strategy, warm_only: bool) -> Option<(ArenaId, Range<usize>)> {
         self.allocators()
-            .filter(|(_, allocator)| allocator.strategy == Some(strategy))
+            .filter(|(arena, allocator)| allocator.strategy == Some(strategy) && !arena.has_lost_descriptor())
             .find_map(|(arena, allocator)| Some((arena.id, allocator.find(arena, size, warm_only)?)))
     }
 
@@ -98,12 +89,24 @@ impl OpenArenas {
         });
         let spare = bytes.max(size.saturating_mul(3)).min(MAX_SPARE_CAPACITY);
         let blocks = (2 * blocks).clamp(MIN_BLOCKS as usize, MAX_BLOCKS as usize) as u32;
-        // Under a limit on address space or file size, a tight fit may still be possible.
-        let arena = Arena::create((size + spare).max(MIN_CAPACITY), blocks, strategy)
-            .or_else(|_| Arena::create(size, MIN_BLOCKS / 16, strategy))?;
+        let (capacity, blocks) = within_limits(size, (size + spare).max(MIN_CAPACITY), blocks, bytes);
+        // When address space is nearly used up, a tight fit may still be possible.
+        let arena = Arena::create(capacity, blocks, strategy)
+            .or_else(|_| Arena::create(size, FEWEST_BLOCKS, strategy))?;
         let (id, start) = (arena.id, arena.region.data().start);
         let allocator = Allocator::new(&arena, strategy);
         self.by_id.insert(id, OpenArena::join(arena, Some(allocator), self.now)?);
         Ok((id, start..start + size))
     }
+}
+
+/// Shrinks an arena, down to a capacity of `least`, to suit the limits on file size and address space.
+fn within_limits(least: usize, capacity: usize, mut blocks: u32, in_use: usize) -> (usize, u32) {
+    // A receiver, which likely has the same limit, maps the arenas of many senders.
+    let share = (address_space_limit() / 32).max(in_use as u64 / 2).max(least as u64 * 2);
+    let most = largest_file().min(share) as usize / TABLE_ALIGN * TABLE_ALIGN;
+    while blocks > FEWEST_BLOCKS && table_len(blocks) > (most / 4).min(most.saturating_sub(least)) {
+        blocks /= 2;
+    }
+    (capacity.min(most.saturating_sub(table_len(blocks))).max(least), blocks)
 }

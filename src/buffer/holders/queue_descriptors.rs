@@ -4,16 +4,17 @@
 //! producer, and a consumer that does not know the arena copies it from here.
 
 use std::collections::BTreeSet;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::buffer::arena::counts::Slot;
-use crate::buffer::arena::file::{Arena, ArenaId, CREATOR, SLOTS};
+use crate::buffer::arena::file::{Arena, ArenaId, SLOTS};
 use crate::error::{Error, Result};
 use crate::sys::arena::fd_store::{FdStore, Label, LockedFdStore};
 use crate::sys::lock;
+use crate::sys::per_process::PerProcess;
 
 /// Storing a lease looks for dead ones at every multiple of this many descriptors.
 const PURGE_EVERY: usize = 8;
@@ -49,18 +50,19 @@ impl Stored {
 
 /// Every method is called under the lock on the open arenas, so that no forked child inherits the lock on
 /// the store. All but `tidy` fail with `WouldBlock` while another process has that.
-#[derive(Debug)]
 pub(in crate::buffer) struct QueueDescriptors {
     pub(in crate::buffer) store: FdStore,
     /// In milliseconds. Relaxed: the lock on the open arenas orders it.
     pub(in crate::buffer) last_use: AtomicU64,
     /// Plain descriptors that this process is done with, and has not been able to remove yet.
     unwanted: Mutex<BTreeSet<Label>>,
+    /// See [`QueueDescriptors::drop_later`]. A child must not drop them a second time.
+    undropped: PerProcess<Vec<(ArenaId, Slot, u32)>>,
 }
 
 impl QueueDescriptors {
     pub(in crate::buffer) fn new(store: FdStore) -> Self {
-        Self { store, last_use: 0.into(), unwanted: Mutex::default() }
+        Self { store, last_use: 0.into(), unwanted: Mutex::default(), undropped: PerProcess::new() }
     }
 
     pub(in crate::buffer) fn put(
@@ -69,11 +71,11 @@ impl QueueDescriptors {
         what: Stored,
         fd: BorrowedFd<'_>,
     ) -> Result<()> {
-        if matches!(what, Stored::Lease(..)) && self.store.len() % PURGE_EVERY == PURGE_EVERY - 1 {
-            purge(locked, false);
+        if matches!(what, Stored::Lease(..)) && locked.len() % PURGE_EVERY == PURGE_EVERY - 1 {
+            self.purge(locked, false);
         }
         locked.put(&what.label(), fd).or_else(|_| {
-            purge(locked, true);
+            self.purge(locked, true);
             locked.put(&what.label(), fd)
         })
     }
@@ -97,25 +99,50 @@ impl QueueDescriptors {
         Ok(())
     }
 
-    /// Drops the leases that will not be needed again, if the queue has been unused for `idle` milliseconds.
+    /// Notes a reference in flight that could not be dropped, because its arena is not open here.
+    pub(in crate::buffer) fn drop_later(&self, arena: ArenaId, lease: Slot, block: u32) {
+        self.undropped.lock().push((arena, lease, block));
+    }
+
+    /// Catches up on removals. If the queue has been unused for `idle` milliseconds, it also drops the idle
+    /// leases, which count against this user's limit on descriptors in flight.
     pub(super) fn tidy(&self, now: u64, idle: u64) {
-        if now < self.last_use.load(Relaxed) + idle || self.store.len() == 0 {
+        let is_idle = now >= self.last_use.load(Relaxed) + idle;
+        let is_behind = !lock(&self.unwanted).is_empty() || !self.undropped.lock().is_empty();
+        if !(is_idle || is_behind) || self.store.len() == 0 {
             return;
         }
         if let Ok(locked) = self.store.lock() {
             let _ = self.remove_unwanted(&locked);
-            purge(&locked, false);
+            self.purge(&locked, is_idle);
         }
     }
-}
 
-/// Drops the leases with nothing in flight: all of them, or only those whose arena's creator has gone.
-fn purge(locked: &LockedFdStore<'_>, all: bool) {
-    let _ = locked.retain(usize::MAX, |label, description| {
-        let Some((id, lease)) = Stored::lease_in(label) else { return true };
-        let Ok(arena) = Arena::adopt(id, description.as_fd()) else { return true };
-        let counts = arena.counts();
-        arena.reap(counts.slots().take(1).filter(|&slot| slot == CREATOR));
-        if all || arena.is_orphan() { !counts.close_if_idle(lease) } else { counts.is_open(lease) }
-    });
+    /// Drops the leases with nothing in flight: all of them, or only those whose arena's creator has gone.
+    fn purge(&self, locked: &LockedFdStore<'_>, all: bool) {
+        let (mut undropped, mut still_undropped) = (self.undropped.lock(), Vec::new());
+        let purged = locked.retain(usize::MAX, |label, description| {
+            let Some((id, lease)) = Stored::lease_in(label) else { return true };
+            let arena = Arena::adopt(id, description);
+            undropped.retain(|&reference @ (in_arena, on_lease, block)| {
+                let is_here = (in_arena, on_lease) == (id, lease);
+                match &arena {
+                    Ok(arena) if is_here && arena.counts().has(lease, block) => {
+                        arena.counts().drop_in_flight(lease, block)
+                    }
+                    Err(Error::Exhausted { .. }) if is_here => still_undropped.push(reference),
+                    _ => {}
+                }
+                !is_here
+            });
+            let Ok(arena) = arena else { return true };
+            let counts = arena.counts();
+            arena.reap_creator();
+            counts.has(lease, 0)
+                && if all || arena.is_orphan() { !counts.close_if_idle(lease) } else { counts.is_open(lease) }
+        });
+        // After a whole pass, the rest name leases that the queue does not have.
+        undropped.retain(|_| purged.is_err());
+        undropped.append(&mut still_undropped);
+    }
 }

@@ -28,7 +28,7 @@ use crate::cleanup::{DirPath, check_private};
 use crate::error::{During, Error, Result};
 use crate::named::array::raw::{self, RawArray};
 use crate::named::npy::header;
-use crate::sys::files::{Access, Dir, EntryKind, Status, user};
+use crate::sys::files::{Access, Dir, EntryKind, Status, check_memory, user};
 
 pub(super) const VERSION: u32 = 1;
 /// How many dicts can lie inside one another.
@@ -227,6 +227,7 @@ fn open_trusted(dir: &Dir, name: &CStr, access: Access, path: &Path) -> Result<O
 }
 
 fn read_at(file: &File, start: u64, len: u64) -> Result<Vec<u8>> {
+    check_memory(len)?;
     let mut bytes = Vec::new();
     let len = usize::try_from(len).ok().filter(|&len| bytes.try_reserve_exact(len).is_ok());
     bytes.resize(len.ok_or(Errno::ENOMEM).during("read a dict's value")?, 0);

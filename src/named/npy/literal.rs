@@ -1,4 +1,7 @@
 //! The Python literals that `.npy` headers are written in.
+//!
+//! py_literal, which npyz uses too, bounds neither its recursion nor its backtracking, and cannot read
+//! Python 2's headers.
 
 use std::fmt;
 
@@ -9,10 +12,11 @@ const DEEPEST: usize = 64;
 pub(super) enum Literal<'a> {
     /// A string with its quotes, and with its escapes as they were written.
     Text(&'a str),
-    /// A number, `True`, `False` or `None`.
+    /// A number, a byte string as it was written, `True`, `False` or `None`. A field's title can be any.
     Word(&'a str),
     Tuple(Vec<Self>),
     List(Vec<Self>),
+    Set(Vec<Self>),
     Dict(Vec<(Self, Self)>),
 }
 
@@ -60,6 +64,7 @@ impl fmt::Display for Literal<'_> {
             Self::Tuple(items) if items.len() == 1 => write!(out, "({},)", items[0]),
             Self::Tuple(items) => write!(out, "({})", joined(items)),
             Self::List(items) => write!(out, "[{}]", joined(items)),
+            Self::Set(items) => write!(out, "{{{}}}", joined(items)),
             Self::Dict(pairs) => {
                 let pairs: Vec<_> = pairs.iter().map(|(key, value)| format!("{key}: {value}")).collect();
                 write!(out, "{{{}}}", pairs.join(", "))
@@ -97,11 +102,19 @@ impl<'a> Parser<'a> {
         } else if self.take('[') {
             self.items(']', |parser| parser.value(depth)).map(|(items, _)| Literal::List(items))
         } else if self.take('{') {
-            let pair = |parser: &mut Self| {
-                let key = parser.value(depth).filter(|_| parser.take(':'))?;
-                Some((key, parser.value(depth)?))
+            let item = |parser: &mut Self| {
+                let key = parser.value(depth)?;
+                Some((key, if parser.take(':') { Some(parser.value(depth)?) } else { None }))
             };
-            self.items('}', pair).map(|(pairs, _)| Literal::Dict(pairs))
+            let (items, _) = self.items('}', item)?;
+            if !items.is_empty() && items.iter().all(|(_, value)| value.is_none()) {
+                return Some(Literal::Set(items.into_iter().map(|(key, _)| key).collect()));
+            }
+            items
+                .into_iter()
+                .map(|(key, value)| Some((key, value?)))
+                .collect::<Option<_>>()
+                .map(Literal::Dict)
         } else {
             self.string().or_else(|| self.word())
         }
@@ -119,7 +132,7 @@ impl<'a> Parser<'a> {
 
     fn string(&mut self) -> Option<Literal<'a>> {
         // Python 2 marked its Unicode strings.
-        let source = self.rest.strip_prefix('u').unwrap_or(self.rest);
+        let (whole, source) = (self.rest, self.rest.strip_prefix(['u', 'b']).unwrap_or(self.rest));
         let mut characters = source.char_indices();
         let (_, quote) = characters.next().filter(|(_, first)| matches!(first, '\'' | '"'))?;
         loop {
@@ -128,7 +141,12 @@ impl<'a> Parser<'a> {
                 (_, '\\') => _ = characters.next()?,
                 (end, character) if character == quote => {
                     self.rest = &source[end + 1..];
-                    return Some(Literal::Text(&source[..=end]));
+                    let is_bytes = whole.starts_with('b');
+                    return Some(if is_bytes {
+                        Literal::Word(&whole[..end + 2])
+                    } else {
+                        Literal::Text(&source[..=end])
+                    });
                 }
                 _ => {}
             }
@@ -140,7 +158,13 @@ impl<'a> Parser<'a> {
         let word = &self.rest[..self.rest.len() - rest.len()];
         // Python 2 marked its long integers.
         let word = word.strip_suffix('L').unwrap_or(word);
-        let is_number = word.ends_with(|c: char| c.is_ascii_digit()) && word.parse::<f64>().is_ok();
+        let is_real =
+            |word: &str| word.ends_with(|c: char| c.is_ascii_digit()) && word.parse::<f64>().is_ok();
+        let is_sum = |word: &str| {
+            word.match_indices(['+', '-']).take(3).any(|(at, _)| is_real(&word[..at]) && is_real(&word[at..]))
+        };
+        let is_number =
+            is_real(word) || word.strip_suffix('j').is_some_and(|word| is_real(word) || is_sum(word));
         (is_number || matches!(word, "True" | "False" | "None")).then(|| {
             self.rest = rest;
             Literal::Word(word)

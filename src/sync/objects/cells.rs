@@ -62,6 +62,13 @@ struct Table {
     participants: Participants,
 }
 
+impl Table {
+    /// False once the program has closed its descriptor.
+    fn is_usable(self: &Arc<Self>) -> bool {
+        self.participants.file.get().is_ok()
+    }
+}
+
 /// The tables that this process has open.
 #[derive(Default)]
 struct Tables {
@@ -84,20 +91,20 @@ impl Tables {
 
     fn map(&mut self, segment: Segment) -> Result<Arc<Table>> {
         let identity = segment.identity()?;
-        if let Some(table) = self.open.get(&identity).and_then(Weak::upgrade) {
+        if let Some(table) = self.open.get(&identity).and_then(Weak::upgrade).filter(Table::is_usable) {
             return Ok(table);
         }
-        let table = Arc::new(Table {
-            layout: Shared::map(&segment)?,
-            participants: Participants::new(segment.into()),
-        });
+        let table =
+            Arc::new(Table { layout: Shared::map(&segment)?, participants: Participants::new(segment)? });
         self.open.retain(|_, table| table.strong_count() > 0);
         self.open.insert(identity, Arc::downgrade(&table));
         Ok(table)
     }
 
     fn with_room(&mut self) -> Result<Arc<Table>> {
-        if let Some(table) = self.newest.upgrade().filter(|_| (self.used as usize) < CELLS) {
+        if let Some(table) =
+            self.newest.upgrade().filter(|table| (self.used as usize) < CELLS && table.is_usable())
+        {
             return Ok(table);
         }
         let table = self.map(Segment::create(c"shmpipe-locks", size_of::<Layout>(), Backing::Memfd)?)?;
@@ -156,6 +163,11 @@ impl CellRef {
         self.table.participants.is_alive(number)
     }
 
+    /// Why a wait for the cell's lock gave up.
+    pub(super) fn gave_up(&self) -> Error {
+        self.table.participants.explain(Error::TimedOut)
+    }
+
     /// Whether this process holds the cell's lock.
     #[inline]
     pub(super) fn is_held_here(&self) -> bool {
@@ -175,7 +187,7 @@ impl CellRef {
 
 impl AsFd for CellRef {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.table.participants.as_fd()
+        self.table.participants.file.unchecked()
     }
 }
 

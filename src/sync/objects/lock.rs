@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::cells::{CellRef, Kind, in_a_cell};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::sync::deadline::{Deadline, at_once};
 use crate::sync::protocol::mutex::Taken;
 
@@ -49,19 +49,28 @@ impl Lock {
         self.lock_timeout(Duration::MAX)
     }
 
-    /// Takes the lock if it is free or its holder is dead, and otherwise fails with [`Error::WouldBlock`].
+    /// Takes the lock if it is free or its holder is dead, and otherwise fails with
+    /// [`Error::WouldBlock`](crate::Error::WouldBlock).
     #[inline]
     pub fn try_lock(&self) -> Result<LockGuard<'_>> {
         at_once(self.lock_timeout(Duration::ZERO))
     }
 
-    /// Waits for the lock, or fails with [`Error::TimedOut`].
+    /// Waits for the lock, or fails with [`Error::TimedOut`](crate::Error::TimedOut).
     #[inline]
     pub fn lock_timeout(&self, timeout: Duration) -> Result<LockGuard<'_>> {
         match self.cell.get().mutex.acquire(&self.cell.me()?, &mut Deadline::for_lock(timeout)) {
             Some(taken) => Ok(LockGuard { lock: self, holder_died: taken == Taken::HolderDied }),
-            None => Err(Error::TimedOut),
+            None => Err(self.cell.gave_up()),
         }
+    }
+
+    /// Waits until the lock is free or its holder dead, without taking it, or times out.
+    #[doc(hidden)]
+    pub fn wait_until_free(&self, timeout: Duration) -> Result<()> {
+        let is_free =
+            self.cell.get().mutex.wait_until_free(&self.cell.me()?, &mut Deadline::for_lock(timeout));
+        if is_free { Ok(()) } else { Err(self.cell.gave_up()) }
     }
 
     /// Frees the lock, whichever thread or process holds it, and says whether one did. It is for a lock

@@ -67,6 +67,12 @@ impl RLock {
         Ok(RLockGuard { lock: self, holder_died, stays_on_its_thread: PhantomData })
     }
 
+    /// As [`Lock::wait_until_free`].
+    #[doc(hidden)]
+    pub fn wait_until_free(&self, timeout: Duration) -> Result<()> {
+        self.outer.wait_until_free(timeout)
+    }
+
     /// Undoes one `lock` whose guard was given to [`std::mem::forget`]. False if this thread is not the holder.
     #[doc(hidden)]
     pub fn unlock(&self) -> bool {

@@ -61,6 +61,12 @@ impl Semaphore {
         in_time(self.cell.get().permits.acquire(&mut Deadline::after(timeout)))
     }
 
+    /// Waits until a permit is free, without taking it, or fails with [`Error::TimedOut`].
+    #[doc(hidden)]
+    pub fn wait_for_permit(&self, timeout: Duration) -> Result<()> {
+        in_time(self.cell.get().permits.wait_until_available(&mut Deadline::after(timeout)))
+    }
+
     /// Adds a permit, or fails with [`Error::InvalidInput`] if the semaphore can hold no more.
     pub fn release(&self) -> Result<()> {
         let cell = self.cell.get();

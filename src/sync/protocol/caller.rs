@@ -21,6 +21,11 @@ pub(crate) trait Participant {
 
     /// Whether the process with this number lives.
     fn is_alive(&self, number: u32) -> bool;
+
+    /// False if [`Participant::is_alive`] can only ever say yes. Then a wait for a lock might never end.
+    fn can_see_deaths(&self) -> bool {
+        true
+    }
 }
 
 pub(crate) const LAST_PARTICIPANT: u32 = u32::MAX >> 1;

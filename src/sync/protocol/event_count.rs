@@ -47,6 +47,12 @@ impl EventCount {
         taken
     }
 
+    /// Waits until `ready` holds, for something that [`EventCount::wake_one`] reports, and leaves it to
+    /// whoever takes it. False on a timeout.
+    pub(crate) fn observe(&self, policy: &mut impl WaitPolicy, ready: impl Fn() -> bool) -> bool {
+        self.compete(policy, ready, |_| Some(())).is_some()
+    }
+
     fn pause(&self, policy: &mut impl WaitPolicy, ready: &impl Fn() -> bool, slept: &mut bool) -> bool {
         if policy.spin(ready) {
             return true;

@@ -38,19 +38,43 @@ impl Mutex {
         if policy.spin(|| self.0.load(Relaxed) == FREE && self.replace(FREE, mine)) {
             return Some(Taken::Released);
         }
+        self.sleep_until_free(me, policy, |seen, _| {
+            let taken = if seen >> 1 == 0 { Taken::Released } else { Taken::HolderDied };
+            self.replace(seen, mine | SLEEPERS).then_some(taken)
+        })
+    }
+
+    /// Waits until the lock is free or its holder dead, without taking it. False if the time ran out.
+    pub(crate) fn wait_until_free(&self, me: &impl Participant, policy: &mut impl WaitPolicy) -> bool {
+        let pass_on = |_, slept| {
+            if slept {
+                futex::wake(&self.0, 1);
+            }
+            Some(())
+        };
+        self.sleep_until_free(me, policy, pass_on).is_some()
+    }
+
+    /// Offers `take` each value of the word that has no living holder, with whether this thread has slept.
+    fn sleep_until_free<T>(
+        &self,
+        me: &impl Participant,
+        policy: &mut impl WaitPolicy,
+        take: impl Fn(u32, bool) -> Option<T>,
+    ) -> Option<T> {
         // A release clears the flag and wakes one sleeper, which then answers for the others: whether it
-        // takes the lock or gives up, it leaves the flag set.
+        // takes the lock or gives up, it leaves the flag set or wakes the next.
         let mut slept = false;
         loop {
             let seen = self.0.load(Relaxed);
             let holder = seen >> 1;
             if holder == 0 || !me.is_alive(holder) {
-                if self.replace(seen, mine | SLEEPERS) {
-                    return Some(if holder == 0 { Taken::Released } else { Taken::HolderDied });
+                match take(seen, slept) {
+                    None => continue,
+                    taken => return taken,
                 }
-                continue;
             }
-            let sleep = policy.next_sleep(LIVENESS_CHECK);
+            let sleep = policy.next_sleep(LIVENESS_CHECK).filter(|_| me.can_see_deaths());
             if (sleep.is_some() || slept) && !self.replace(seen, seen | SLEEPERS) {
                 continue;
             }

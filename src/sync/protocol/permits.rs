@@ -25,6 +25,11 @@ impl Permits {
         self.released.compete(policy, || self.available() > 0, take).is_some()
     }
 
+    /// Waits until one is free, without taking it. False on a timeout.
+    pub(crate) fn wait_until_available(&self, policy: &mut impl WaitPolicy) -> bool {
+        self.released.observe(policy, || self.available() > 0)
+    }
+
     /// Adds `count`, unless that would make more than `limit`.
     #[inline]
     pub(crate) fn release(&self, count: u32, limit: u32) -> bool {

@@ -130,6 +130,16 @@ impl<const RECEIPTS: usize> QueueState<RECEIPTS> {
         gets < self.head.known_puts.load(Relaxed) || gets < self.puts.load()
     }
 
+    /// Waits until there is an item, without taking it. False on a timeout.
+    pub(crate) fn wait_for_item(&self, policy: &mut impl WaitPolicy) -> bool {
+        self.puts.grew.observe(policy, || self.has_item())
+    }
+
+    /// Waits until there is room, without using it. False on a timeout.
+    pub(crate) fn wait_for_room(&self, policy: &mut impl WaitPolicy, capacity: Option<u64>) -> bool {
+        self.gets.grew.observe(policy, || self.has_room(capacity))
+    }
+
     #[inline]
     pub(crate) fn put(
         &self,

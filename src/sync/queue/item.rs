@@ -1,9 +1,11 @@
 //! Items, and their form in the stream: a header, the list of attachments, then the bytes.
 
+use super::options::GetOptions;
 use super::stream::Stream;
 use crate::buffer::{Attachment, QueueChannel};
 use crate::error::{Error, Result};
 use crate::sync::protocol::queue_state::{Reader, Writer};
+use crate::sys::files::check_memory;
 use crate::sys::segment::human_size;
 
 /// An item with all that came with it. Use one again and again, and its memory is too.
@@ -67,6 +69,7 @@ impl Writer for Outgoing<'_> {
         })?;
         let header =
             Header { len: self.bytes.len() as u64, tag: self.tag, list_len, check: Header::check(serial) };
+        check_memory(header.len)?;
         let end = self.stream.end_of(position, header.item_len()).ok_or_else(|| {
             Error::exhausted(format!(
                 "no room for {} more in a queue that can store {}; its file is limited by RLIMIT_FSIZE, or by memfd_create being forbidden",
@@ -89,7 +92,7 @@ impl Writer for Outgoing<'_> {
 pub(super) struct Incoming<'a> {
     pub(super) stream: Stream<'a>,
     pub(super) channel: &'a QueueChannel,
-    pub(super) max_len: u64,
+    pub(super) options: GetOptions,
     pub(super) list: Vec<u8>,
     pub(super) item: &'a mut Item,
     /// Why the item was taken and dropped.
@@ -109,8 +112,8 @@ impl Reader for Incoming<'_> {
         if header.check != Header::check(serial) || !stream.could_hold(header.item_len())? {
             return Err(damaged());
         }
-        if header.len > self.max_len {
-            return Err(Error::too_large("the next item", header.len, self.max_len));
+        if let Some(max_len) = self.options.max_len.filter(|&max_len| header.len > max_len) {
+            return Err(Error::too_large("the next item", header.len, max_len));
         }
         for (into, len) in [(&mut self.list, header.list_len as usize), (bytes, header.len as usize)] {
             into.try_reserve_exact(len).map_err(|_| {
@@ -125,6 +128,10 @@ impl Reader for Incoming<'_> {
     #[inline]
     fn accept(&mut self) -> Result<()> {
         if self.list.is_empty() {
+            return Ok(());
+        }
+        if self.options.drops_attachments {
+            self.channel.discard(&self.list);
             return Ok(());
         }
         match self.channel.import(&self.list) {

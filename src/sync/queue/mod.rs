@@ -1,45 +1,35 @@
 //! A queue of byte strings for many producers and many consumers.
 
+mod counts;
 mod item;
 mod options;
 mod stream;
 
 use std::fmt;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use self::counts::Layout;
+pub use self::counts::QueueCounts;
 pub use self::item::Item;
 use self::item::{Incoming, Outgoing};
 pub use self::options::{GetOptions, PutOptions};
 use self::stream::{Storage, Stream};
 use super::Watch;
 use super::deadline::{Deadline, at_once};
-use super::participants::{self, Participants, Preamble, ThisProcess};
-use super::protocol::chunks::Chunks;
+use super::participants::{self, Participants, ThisProcess};
 use super::protocol::queue_state::{FullQueueState, TAKERS};
 use crate::buffer::{QueueChannel, QueueExport};
-use crate::error::{During, Error, Result};
+use crate::error::{Error, Result};
+use crate::sys::files::CheckedFd;
 use crate::sys::segment::{Backing, Segment};
 use crate::sys::shim::Ordering::Relaxed;
-use crate::sys::shim::{AtomicU64, Shareable, Shared};
+use crate::sys::shim::Shared;
 
 const MAGIC: [u8; 8] = *b"shmpQUEU";
 /// How long a `try_` call waits for others who are in the middle of a put or get.
 const LOCK_WAIT: Duration = Duration::from_secs(1);
-
-#[repr(C)]
-struct Layout {
-    preamble: Preamble,
-    /// Zero for no limit. Relaxed: it is written before the queue is handed to anyone.
-    capacity: AtomicU64,
-    chunks: Chunks<{ stream::SLOTS }>,
-    state: FullQueueState,
-}
-
-// SAFETY: `repr(C)`, and atomic integers and padding all the way down.
-unsafe impl Shareable for Layout {}
-const _: () = assert!(size_of::<Layout>() <= stream::HEADER_BYTES);
 
 /// A first-in, first-out queue of byte strings, for any number of producers and consumers in any processes.
 ///
@@ -58,8 +48,7 @@ const _: () = assert!(size_of::<Layout>() <= stream::HEADER_BYTES);
 pub struct Queue(Arc<Parts>);
 
 struct Parts {
-    layout: Shared<Layout>,
-    capacity: Option<u64>,
+    counts: QueueCounts,
     storage: Storage,
     participants: Participants,
     channel: QueueChannel,
@@ -90,23 +79,21 @@ impl Queue {
     }
 
     fn create(capacity: u64) -> Result<Self> {
-        let segment = Arc::new(Segment::create(c"shmpipe-queue", stream::file_size()?, Backing::Memfd)?);
+        let segment = Segment::create(c"shmpipe-queue", stream::file_size()?, Backing::Memfd)?;
         let layout = Shared::<Layout>::map(&segment)?;
         layout.preamble.write(MAGIC);
         layout.capacity.store(capacity, Relaxed);
-        Self::assemble(QueueChannel::new(segment.clone())?, segment, layout)
+        Self::assemble(segment, layout, QueueChannel::new)
     }
 
-    fn assemble(channel: QueueChannel, segment: Arc<Segment>, layout: Shared<Layout>) -> Result<Self> {
-        let capacity = Some(layout.capacity.load(Relaxed)).filter(|&capacity| capacity != 0);
-        let storage = Storage::map(&segment)?;
-        Ok(Self(Arc::new(Parts {
-            layout,
-            capacity,
-            storage,
-            participants: Participants::new(segment),
-            channel,
-        })))
+    fn assemble(
+        segment: Segment,
+        layout: Shared<Layout>,
+        channel: impl FnOnce(Arc<CheckedFd>) -> Result<QueueChannel>,
+    ) -> Result<Self> {
+        let (storage, participants) = (Storage::map(&segment)?, Participants::new(segment)?);
+        let channel = channel(participants.file.clone())?;
+        Ok(Self(Arc::new(Parts { counts: QueueCounts::new(layout), storage, participants, channel })))
     }
 
     /// Copies of the descriptors that another process needs for [`Queue::from_fds`]. A forked child simply
@@ -123,13 +110,17 @@ impl Queue {
     /// # Ok::<(), shmpipe::Error>(())
     /// ```
     pub fn to_fds(&self) -> Result<Vec<OwnedFd>> {
-        self.as_fds().iter().map(|fd| fd.try_clone_to_owned().during("copy a descriptor")).collect()
+        self.fds().map(CheckedFd::duplicate).collect()
     }
 
     /// As [`Queue::to_fds`], without copying them.
     #[doc(hidden)]
     pub fn as_fds(&self) -> Vec<BorrowedFd<'_>> {
-        [self.0.participants.as_fd()].into_iter().chain(self.0.channel.fds()).collect()
+        self.fds().map(CheckedFd::unchecked).collect()
+    }
+
+    fn fds(&self) -> impl Iterator<Item = &CheckedFd> {
+        [&*self.0.participants.file].into_iter().chain(self.0.channel.fds())
     }
 
     /// Opens a queue from the descriptors of [`Queue::to_fds`], in the same order.
@@ -137,10 +128,10 @@ impl Queue {
         let [file, channel @ ..] = <[OwnedFd; 3]>::try_from(fds).map_err(|given| {
             Error::InvalidInput(format!("a queue has 3 descriptors, not {}", given.len()))
         })?;
-        let segment = Arc::new(participants::adopt(file)?);
+        let segment = participants::adopt(file)?;
         let layout = Shared::<Layout>::map(&segment)?;
         layout.preamble.check(MAGIC, "a queue")?;
-        Self::assemble(QueueChannel::from_fds(channel, segment.clone())?, segment, layout)
+        Self::assemble(segment, layout, |file| QueueChannel::from_fds(channel, file))
     }
 
     /// Adds an item, waiting for room if the queue is bounded and full.
@@ -184,7 +175,8 @@ impl Queue {
             bytes,
             tag,
         };
-        self.state().put(&self.me()?, deadline, self.0.capacity, &mut outgoing)?;
+        let put = self.state().put(&self.me()?, deadline, self.0.counts.capacity, &mut outgoing);
+        put.map_err(|error| self.0.participants.explain(error))?;
         if let Some(export) = export {
             export.sent();
         }
@@ -229,11 +221,11 @@ impl Queue {
         let taker = options.taker.map(checked_taker).transpose()?;
         let deadline = &mut deadline(options.timeout).interruptible(options.interruptible);
         let got = deadline.retry(|deadline| {
-            let mut incoming = self.incoming(item, options.max_len.unwrap_or(u64::MAX));
+            let mut incoming = self.incoming(item, options);
             let got = self.state().get(&self.me()?, deadline, taker, &mut incoming);
             got.and(incoming.loss.map_or(Ok(()), Err)).inspect_err(|_| item.bytes.clear())
         });
-        got.map_err(|error| deadline.explain(error))
+        got.map_err(|error| self.0.participants.explain(deadline.explain(error)))
     }
 
     /// Removes and returns the tag of the last item that `taker` got, if it got one since the last call.
@@ -246,20 +238,19 @@ impl Queue {
     /// As [`Queue::take_receipt`], or fails with [`Error::TimedOut`] if a consumer stays in the middle of a get.
     pub fn take_receipt_timeout(&self, taker: u32, timeout: Duration) -> Result<Option<u64>> {
         let (me, deadline) = (self.me()?, &mut Deadline::for_lock(timeout));
-        self.state().take_receipt(
-            &me,
-            deadline,
-            checked_taker(taker)?,
-            &mut self.incoming(&mut Item::default(), 0),
-        )
+        self.state()
+            .take_receipt(
+                &me,
+                deadline,
+                checked_taker(taker)?,
+                &mut self.incoming(&mut Item::default(), GetOptions::new()),
+            )
+            .map_err(|error| self.0.participants.explain(error))
     }
 
     /// Says that the work on one item is done. It fails if that is more items than were ever put.
     pub fn task_done(&self) -> Result<()> {
-        if self.state().task_done() {
-            return Ok(());
-        }
-        Err(Error::InvalidInput("task_done() called too many times".into()))
+        self.0.counts.task_done()
     }
 
     /// How many items were put and are not yet done.
@@ -291,46 +282,56 @@ impl Queue {
     /// Starts a [`Queue::join`] that can be taken up again after a timeout.
     #[doc(hidden)]
     pub fn watch(&self) -> Watch<'_> {
-        Watch::tasks(self.state())
+        self.0.counts.watch()
+    }
+
+    /// The part that needs no descriptor.
+    #[doc(hidden)]
+    pub fn counts(&self) -> &QueueCounts {
+        &self.0.counts
     }
 
     /// How many items the queue holds at this moment.
     pub fn len(&self) -> usize {
-        self.state().len() as usize
+        self.0.counts.len()
     }
 
     /// Whether it holds none at this moment.
     pub fn is_empty(&self) -> bool {
-        self.len() == 0
+        self.0.counts.is_empty()
     }
 
     /// Whether `put` would wait for room at this moment.
     pub fn is_full(&self) -> bool {
-        self.capacity().is_some_and(|capacity| self.len() >= capacity)
+        self.0.counts.is_full()
     }
 
     /// The most items that it holds, if it is bounded.
     pub fn capacity(&self) -> Option<usize> {
-        self.0.capacity.map(|capacity| capacity as usize)
+        self.0.counts.capacity()
     }
 
     fn state(&self) -> &FullQueueState {
-        &self.0.layout.state
+        &self.0.counts.layout.state
     }
 
     fn me(&self) -> Result<ThisProcess<'_>> {
-        self.0.participants.me(&self.0.layout.preamble)
+        self.0.participants.me(&self.0.counts.layout.preamble)
     }
 
     fn stream(&self) -> Stream<'_> {
-        Stream { storage: &self.0.storage, chunks: &self.0.layout.chunks, file: self.0.participants.as_fd() }
+        Stream {
+            storage: &self.0.storage,
+            chunks: &self.0.counts.layout.chunks,
+            file: &self.0.participants.file,
+        }
     }
 
-    fn incoming<'a>(&'a self, item: &'a mut Item, max_len: u64) -> Incoming<'a> {
+    fn incoming<'a>(&'a self, item: &'a mut Item, options: GetOptions) -> Incoming<'a> {
         Incoming {
             stream: self.stream(),
             channel: &self.0.channel,
-            max_len,
+            options,
             list: Vec::new(),
             item,
             loss: None,
@@ -340,7 +341,7 @@ impl Queue {
 
 impl fmt::Debug for Queue {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_struct("Queue").field("len", &self.len()).field("capacity", &self.0.capacity).finish()
+        self.0.counts.fmt(formatter)
     }
 }
 

@@ -42,6 +42,7 @@ pub struct GetOptions {
     pub(super) taker: Option<u32>,
     pub(super) max_len: Option<u64>,
     pub(super) interruptible: bool,
+    pub(super) drops_attachments: bool,
     pub(super) timeout: Option<Duration>,
 }
 
@@ -67,6 +68,13 @@ impl GetOptions {
     #[doc(hidden)]
     pub fn interruptible(self) -> Self {
         Self { interruptible: true, ..self }
+    }
+
+    /// Drops the item's attachments unopened, which needs no descriptor and no mapping. It is the way past
+    /// an item whose attachments are over this process's limits.
+    #[doc(hidden)]
+    pub fn without_attachments(self) -> Self {
+        Self { drops_attachments: true, ..self }
     }
 
     /// The longest to wait, for an item and for other consumers.

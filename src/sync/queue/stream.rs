@@ -3,12 +3,12 @@
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::AsFd;
 
 use crate::error::{Error, Result};
 use crate::sync::protocol::chunks::Chunks;
-use crate::sys::files::largest_file;
 use crate::sys::files::sparse::{self, Window};
+use crate::sys::files::{CheckedFd, largest_file};
 use crate::sys::per_process::PerProcess;
 use crate::sys::segment::{Backing, Segment, human_size};
 
@@ -69,7 +69,7 @@ impl Storage {
 pub(super) struct Stream<'a> {
     pub(super) storage: &'a Storage,
     pub(super) chunks: &'a Chunks<SLOTS>,
-    pub(super) file: BorrowedFd<'a>,
+    pub(super) file: &'a CheckedFd,
 }
 
 impl Stream<'_> {
@@ -87,7 +87,7 @@ impl Stream<'_> {
     /// Whether the file has `len` bytes of memory, as it must if they were really written.
     #[inline]
     pub(super) fn could_hold(&self, len: u64) -> Result<bool> {
-        Ok(len <= HOT_BYTES.get() as u64 || len <= sparse::allocated(self.file)?)
+        Ok(len <= HOT_BYTES.get() as u64 || len <= sparse::allocated(self.file.get()?)?)
     }
 
     /// Writes at `position`, and moves it on. It must stay within [`Stream::end_of`].
@@ -104,7 +104,7 @@ impl Stream<'_> {
                 Some(slot) => self.storage.hot.write(slot * CHUNK + offset, piece),
                 // Past this process's limit on file sizes the system call would raise SIGXFSZ.
                 None if len >= LARGE_PIECE && self.cold(chunk) + CHUNK as u64 <= largest_file() => {
-                    sparse::write(self.file, self.cold(chunk) + offset as u64, piece)?
+                    sparse::write(self.file.get()?, self.cold(chunk) + offset as u64, piece)?
                 }
                 None => self.in_window(Side::Producer, chunk, |window| window.write(offset, piece))?,
             }
@@ -121,7 +121,7 @@ impl Stream<'_> {
             match self.chunks.slot(chunk) {
                 Some(slot) => self.storage.hot.read(slot * CHUNK + offset, len, into),
                 None if len >= LARGE_PIECE => {
-                    sparse::read(self.file, self.cold(chunk) + offset as u64, len, into)?
+                    sparse::read(self.file.get()?, self.cold(chunk) + offset as u64, len, into)?
                 }
                 None => self.in_window(Side::Consumer, chunk, |window| window.read(offset, len, into))?,
             }
@@ -144,12 +144,13 @@ impl Stream<'_> {
 
     #[cold]
     fn discard(&self, chunks: Range<u64>) {
+        let Ok(file) = self.file.get() else { return };
         let count = chunks.end.saturating_sub(chunks.start).min(self.storage.cold_chunks);
         let (start, file_end) = (self.cold(chunks.start), COLD_START + self.capacity());
         let end = start + count * CHUNK as u64;
-        sparse::discard(self.file, start..end.min(file_end));
+        sparse::discard(file, start..end.min(file_end));
         if end > file_end {
-            sparse::discard(self.file, COLD_START..end - self.capacity());
+            sparse::discard(file, COLD_START..end - self.capacity());
         }
     }
 
@@ -164,7 +165,7 @@ impl Stream<'_> {
             Some(mapped) if mapped.0 == chunk => mapped,
             other => {
                 const LEN: NonZeroUsize = NonZeroUsize::new(CHUNK).unwrap();
-                other.insert((chunk, Window::populated(self.file, self.cold(chunk), LEN)?))
+                other.insert((chunk, Window::populated(self.file.get()?, self.cold(chunk), LEN)?))
             }
         };
         copy(window);

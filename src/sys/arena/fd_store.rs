@@ -4,13 +4,10 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use nix::errno::Errno;
-use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
-use nix::sys::stat::fstat;
 
 use crate::error::{During, Error, Result};
-use crate::sys::files::{lock_byte, reopen, unlock_byte};
-use crate::sys::segment::Segment;
+use crate::sys::files::{CheckedFd, descriptor_limit, lock_byte, reopen, unlock_byte};
 use crate::sys::socket;
 
 /// What each descriptor is stored under.
@@ -23,45 +20,47 @@ const LOCK_BYTE: u32 = 0;
 #[derive(Debug)]
 pub(crate) struct FdStore {
     /// The end to write to, and the end to read from.
-    ends: [OwnedFd; 2],
+    ends: [CheckedFd; 2],
     /// A file that all holders share. A socket cannot be opened anew, and so takes only a process's locks,
     /// which go when any thread closes any copy of it.
-    lock_file: Arc<Segment>,
+    lock_file: Arc<CheckedFd>,
 }
 
 impl FdStore {
-    pub(crate) fn new(lock_file: Arc<Segment>) -> Result<Self> {
+    pub(crate) fn new(lock_file: Arc<CheckedFd>) -> Result<Self> {
         let (input, output) = socket::pair()?;
         // The kernel grants what net.core.wmem_max allows.
         let _ = setsockopt(&input, sockopt::SndBuf, &(4 << 20));
-        Ok(Self { ends: [input, output], lock_file })
+        Self::adopt([input, output], lock_file)
     }
 
-    pub(crate) fn adopt(ends: [OwnedFd; 2], lock_file: Arc<Segment>) -> Result<Self> {
+    pub(crate) fn adopt(ends: [OwnedFd; 2], lock_file: Arc<CheckedFd>) -> Result<Self> {
         if !ends.iter().all(|fd| socket::is_unix_stream(fd.as_fd())) {
             return Err(Error::InvalidInput("a queue's descriptors must include its two sockets".into()));
         }
-        Ok(Self { ends, lock_file })
+        let [input, output] = ends.map(CheckedFd::new);
+        Ok(Self { ends: [input?, output?], lock_file })
     }
 
-    pub(crate) fn fds(&self) -> [BorrowedFd<'_>; 2] {
-        self.ends.each_ref().map(AsFd::as_fd)
+    pub(crate) fn ends(&self) -> &[CheckedFd; 2] {
+        &self.ends
     }
 
     /// The same in every process, and different for every other store that is alive.
-    pub(crate) fn identity(&self) -> Result<u64> {
-        fstat(&self.ends[1]).map(|stat| stat.st_ino).during("inspect a socket")
+    pub(crate) fn identity(&self) -> u64 {
+        self.ends[1].identity().1
     }
 
     pub(crate) fn len(&self) -> usize {
-        queued(self.ends[1].as_fd(), libc::FIONREAD as _) / LABEL_LEN
+        self.ends[1].get().map_or(0, |output| queued(output, libc::FIONREAD as _) / LABEL_LEN)
     }
 
     /// Shuts out all others, or fails with `WouldBlock`.
     pub(crate) fn lock(&self) -> Result<LockedFdStore<'_>> {
-        let description = reopen(self.lock_file.as_fd())?;
+        let ends = [self.ends[0].get()?, self.ends[1].get()?];
+        let description = reopen(self.lock_file.get()?)?;
         if lock_byte(&description, LOCK_BYTE)? {
-            Ok(LockedFdStore(self, description))
+            Ok(LockedFdStore { ends, description })
         } else {
             Err(Error::WouldBlock)
         }
@@ -69,23 +68,29 @@ impl FdStore {
 }
 
 /// A store that nobody else is using, and the description that has its lock.
-pub(crate) struct LockedFdStore<'a>(&'a FdStore, OwnedFd);
+pub(crate) struct LockedFdStore<'a> {
+    ends: [BorrowedFd<'a>; 2],
+    description: OwnedFd,
+}
 
 impl LockedFdStore<'_> {
+    pub(crate) fn len(&self) -> usize {
+        queued(self.ends[1], libc::FIONREAD as _) / LABEL_LEN
+    }
+
     pub(crate) fn put(&self, label: &Label, fd: BorrowedFd<'_>) -> Result<()> {
         // `retain` needs room to move a record from the front to the back.
         const HEADROOM: usize = 8192;
-        let [input, _] = self.0.fds();
+        let [input, _] = self.ends;
         let capacity = getsockopt(&input, sockopt::SndBuf).during("inspect a socket")?;
         if queued(input, libc::TIOCOUTQ as _) + HEADROOM > capacity {
             return Err(Error::exhausted(format!(
                 "the queue holds {} arenas and descriptors, all that net.core.wmem_max allows; take items out first",
-                self.0.len()
+                self.len()
             )));
         }
         // That takes one more descriptor in flight, too, and the user's other sockets share the limit.
-        let (limit, _) = getrlimit(Resource::RLIMIT_NOFILE).during("read the descriptor limit")?;
-        if self.0.len() as u64 >= limit / 4 * 3 {
+        if self.len() as u64 >= descriptor_limit() / 4 * 3 {
             return Err(Error::os("put a descriptor in a queue", Errno::ETOOMANYREFS));
         }
         socket::send(input, label, &[fd])
@@ -93,7 +98,7 @@ impl LockedFdStore<'_> {
 
     /// A copy of the descriptor under `label`.
     pub(crate) fn get(&self, label: &Label) -> Result<Option<OwnedFd>> {
-        for index in 0..self.0.len() {
+        for index in 0..self.len() {
             let mut found = [0; LABEL_LEN];
             socket::peek(self.seek(index)?, &mut found)?;
             if found == *label {
@@ -105,15 +110,19 @@ impl LockedFdStore<'_> {
 
     /// Drops the records that `keep` refuses, and stops after `most` of them. Being killed in here can
     /// double a record, but never lose one.
-    pub(crate) fn retain(&self, most: usize, mut keep: impl FnMut(&Label, OwnedFd) -> bool) -> Result<()> {
-        let [input, output] = self.0.fds();
+    pub(crate) fn retain(
+        &self,
+        most: usize,
+        mut keep: impl FnMut(&Label, BorrowedFd<'_>) -> bool,
+    ) -> Result<()> {
+        let [input, output] = self.ends;
         let mut dropped = 0;
-        for _ in 0..self.0.len() {
+        for _ in 0..self.len() {
             if dropped == most {
                 break;
             }
             match self.copy(0)? {
-                (label, Some(fd)) if keep(&label, fd.try_clone().during("copy a descriptor")?) => {
+                (label, Some(fd)) if keep(&label, fd.as_fd()) => {
                     socket::send(input, &label, &[fd.as_fd()])?;
                 }
                 _ => dropped += 1,
@@ -131,8 +140,9 @@ impl LockedFdStore<'_> {
 
     /// Aims the next peek at a record.
     fn seek(&self, index: usize) -> Result<BorrowedFd<'_>> {
-        let ([_, output], offset) = (self.0.fds(), (index * LABEL_LEN) as libc::c_int);
+        let ([_, output], offset) = (self.ends, (index * LABEL_LEN) as libc::c_int);
         let (value, len) = ((&raw const offset).cast(), size_of_val(&offset) as libc::socklen_t);
+        // nix has no SO_PEEK_OFF.
         // SAFETY: the option is an int, which outlives the call.
         Errno::result(unsafe {
             libc::setsockopt(output.as_raw_fd(), libc::SOL_SOCKET, libc::SO_PEEK_OFF, value, len)
@@ -145,7 +155,7 @@ impl LockedFdStore<'_> {
 impl Drop for LockedFdStore<'_> {
     fn drop(&mut self) {
         // Closing is not enough: a child that is being spawned has a copy of the descriptor.
-        unlock_byte(&self.1, LOCK_BYTE);
+        unlock_byte(&self.description, LOCK_BYTE);
     }
 }
 

@@ -1,16 +1,17 @@
 //! An arena's file: finding it, checking it and sizing it.
 
+use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, SealFlag, fcntl, open};
+use nix::sys::signal::kill;
 use nix::sys::stat::{Mode, fstat};
-use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use nix::sys::uio::pread;
-use nix::unistd::ftruncate;
+use nix::unistd::{Pid, ftruncate};
 
-use crate::error::{During, Result};
-use crate::sys::files::reopen;
+use crate::error::{During, Error, Result};
+use crate::sys::files::{is_in_memory, reopen};
 use crate::sys::retry;
 
 /// What is known of a regular file in shared memory.
@@ -35,20 +36,29 @@ impl Facts {
     }
 }
 
-fn is_in_memory(fd: BorrowedFd<'_>) -> bool {
-    fstatfs(fd).is_ok_and(|fs| fs.filesystem_type() == TMPFS_MAGIC)
-}
-
 /// A new description of a file in shared memory that another process has open, if it still has.
 pub(crate) fn open_in_process(pid: u32, fd: RawFd) -> Result<Option<OwnedFd>> {
     // O_PATH: the number may by now be a pipe or a device, which must not be opened.
     let path = format!("/proc/{pid}/fd/{fd}");
+    let forbidden = || {
+        let why = format!(
+            "process {pid} lives, but its descriptors are closed to this one, as they are once either has changed its user; send the buffer over a connection or a queue"
+        );
+        Error::os("open the sender's arena", io::Error::new(io::ErrorKind::PermissionDenied, why))
+    };
     let found = match open(path.as_str(), OFlag::O_PATH | OFlag::O_CLOEXEC, Mode::empty()) {
+        Err(Errno::EACCES | Errno::EPERM) => return Err(forbidden()),
+        // A /proc that is mounted with hidepid denies that another user's process exists.
+        Err(Errno::ENOENT) if is_another_users(pid) => return Err(forbidden()),
         Err(Errno::ENOENT | Errno::ESRCH) => return Ok(None),
         found => found.during(&format!("open the sender's arena at {path}"))?,
     };
     let is_regular = fstat(&found).is_ok_and(|stat| stat.st_mode & libc::S_IFMT == libc::S_IFREG);
     (is_regular && is_in_memory(found.as_fd())).then(|| reopen(found.as_fd())).transpose()
+}
+
+fn is_another_users(pid: u32) -> bool {
+    i32::try_from(pid).is_ok_and(|pid| pid > 0 && kill(Pid::from_raw(pid), None) == Err(Errno::EPERM))
 }
 
 pub(crate) fn read_start<const N: usize>(fd: BorrowedFd<'_>) -> Option<[u8; N]> {

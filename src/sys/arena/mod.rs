@@ -14,8 +14,3 @@ pub(crate) fn on_fork(before: extern "C" fn(), in_parent: extern "C" fn(), in_ch
     // SAFETY: the handlers are plain functions that stay loaded with this library.
     unsafe { libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child)) };
 }
-
-/// Memory and swap together, in bytes.
-pub(crate) fn machine_memory() -> u64 {
-    nix::sys::sysinfo::sysinfo().map_or(u64::MAX, |info| info.ram_total().saturating_add(info.swap_total()))
-}

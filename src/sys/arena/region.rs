@@ -63,6 +63,13 @@ impl Region {
         unsafe { ptr::copy(self.span(offset, into.len()), into.as_mut_ptr(), into.len()) };
     }
 
+    /// Copies a range of another arena to `offset`.
+    pub(crate) fn copy_from(&self, offset: usize, source: &Self, range: Range<usize>) {
+        let len = range.len();
+        // SAFETY: both spans are mapped, and no safe reference points into either.
+        unsafe { ptr::copy(source.span(range.start, len), self.span(offset, len), len) };
+    }
+
     pub(crate) fn fill(&self, range: Range<usize>, byte: u8) {
         // SAFETY: as in `write`.
         unsafe { self.span(range.start, range.len()).write_bytes(byte, range.len()) };

@@ -2,14 +2,14 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::slice;
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 
 use super::file::Facts;
 use crate::error::{During, Error, Result};
-use crate::sys::files::check_len;
+use crate::sys::files::{CheckedFd, check_len, check_memory, machine_memory};
 use crate::sys::mapping::Mapping;
 use crate::sys::segment::memfd;
 
@@ -18,7 +18,7 @@ const SEALS: SealFlag = SealFlag::F_SEAL_WRITE.union(SealFlag::F_SEAL_SHRINK).un
 /// A mapped memfd whose seals have been checked.
 #[derive(Debug)]
 pub(crate) struct Sealed {
-    fd: OwnedFd,
+    fd: CheckedFd,
     /// An empty file cannot be mapped.
     mapping: Option<Mapping>,
 }
@@ -27,6 +27,7 @@ impl Sealed {
     /// Seals the `len` bytes that `fill` writes.
     pub(crate) fn create(len: usize, fill: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<Self> {
         check_len(len as u64)?;
+        check_memory(len as u64)?;
         // Written, not mapped: a writable mapping that a fork had copied would make the seal fail.
         let mut file = File::from(memfd(c"shmpipe-frozen").during("create a memfd")?);
         fill(&mut file).during("fill a frozen buffer")?;
@@ -39,8 +40,18 @@ impl Sealed {
         let Some(facts) = Facts::of(fd.as_fd()).filter(|facts| facts.seals.contains(SEALS)) else {
             return Err(Error::Protocol("a frozen buffer is not sealed against writing and resizing".into()));
         };
+        let (len, limit) = (facts.len as u64, machine_memory());
+        if len > limit {
+            return Err(Error::Protocol(format!(
+                "a frozen buffer has {len} bytes, over the limit of {limit}: the machine's memory and swap"
+            )));
+        }
         let mapping = (facts.len > 0).then(|| Mapping::private(fd.as_fd(), facts.len)).transpose()?;
-        Ok(Self { fd, mapping })
+        Ok(Self { fd: CheckedFd::new(fd)?, mapping })
+    }
+
+    pub(crate) fn duplicate_fd(&self) -> Result<OwnedFd> {
+        self.fd.duplicate()
     }
 
     pub(crate) fn bytes(&self) -> &[u8] {
@@ -48,11 +59,5 @@ impl Sealed {
         self.mapping
             .as_ref()
             .map_or(&[], |mapping| unsafe { slice::from_raw_parts(mapping.as_ptr(), mapping.len()) })
-    }
-}
-
-impl AsFd for Sealed {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.fd.as_fd()
     }
 }

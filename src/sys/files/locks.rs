@@ -1,16 +1,12 @@
 //! Locks that last as long as an open file description.
 
-use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl, open};
 use nix::sys::stat::Mode;
-use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 
-use crate::error::{During, Error, Result};
-use crate::sys::fork::PrivateFd;
-use crate::sys::mapping::Mapping;
+use crate::error::{During, Result};
 use crate::sys::retry;
 
 /// Far from the bytes that an arena's holders lock for their own purposes.
@@ -79,30 +75,4 @@ pub(crate) fn is_locked_alone(file: impl AsFd) -> nix::Result<bool> {
 fn conflicts(file: impl AsFd, mut range: libc::flock) -> nix::Result<bool> {
     fcntl(file, FcntlArg::F_OFD_GETLK(&mut range))?;
     Ok(range.l_type != libc::F_UNLCK as libc::c_short)
-}
-
-/// Keeps a description, and so its locks, for this process alone: no child inherits it.
-#[derive(Debug)]
-pub(crate) struct KeptOpen {
-    _descriptor: Option<PrivateFd>,
-    _mapping: Option<Mapping>,
-}
-
-impl KeptOpen {
-    /// Runs `open` with forks held off. The result must not be dropped in a forked child.
-    pub(crate) fn open(open: impl FnOnce() -> Result<File>) -> Result<Self> {
-        let mut mapping = None;
-        let descriptor = PrivateFd::open(|| {
-            let file = open()?;
-            // On tmpfs a mapping does it with no descriptor. On overlayfs it would keep another description.
-            if fstatfs(&file).is_ok_and(|fs| fs.filesystem_type() == TMPFS_MAGIC) {
-                let page = mapping.insert(Mapping::read_only(file.as_fd(), 1)?);
-                // SAFETY: the range is this mapping, which nothing reads.
-                Errno::result(unsafe { libc::madvise(page.as_ptr().cast(), 1, libc::MADV_DONTFORK) })
-                    .during("keep a mapping out of child processes")?;
-            }
-            Ok::<_, Error>(OwnedFd::from(file))
-        })?;
-        Ok(Self { _descriptor: mapping.is_none().then_some(descriptor), _mapping: mapping })
-    }
 }

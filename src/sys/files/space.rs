@@ -1,4 +1,4 @@
-//! A file's space: its limits, and reserving it.
+//! A file's space: how much is free, and reserving it.
 
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
@@ -6,25 +6,17 @@ use std::path::Path;
 
 use nix::errno::Errno;
 use nix::fcntl::posix_fallocate;
-use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::stat::fstat;
+use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use nix::sys::statvfs::fstatvfs;
 
+use super::limits::{check_len, check_memory};
 use crate::error::{During, Error, Result};
 use crate::sys::retry;
 use crate::sys::segment::human_size;
 
-/// The size past which growing or writing a file raises `SIGXFSZ`.
-pub(crate) fn largest_file() -> u64 {
-    getrlimit(Resource::RLIMIT_FSIZE).map_or(u64::MAX, |(soft, _)| soft as _).min(libc::off_t::MAX as u64)
-}
-
-/// Refuses a length that no file of this process may have.
-pub(crate) fn check_len(len: u64) -> Result<()> {
-    match largest_file() {
-        limit if len > limit => Err(Error::too_large("the file (see ulimit -f)", len, limit)),
-        _ => Ok(()),
-    }
+pub(crate) fn is_in_memory(file: BorrowedFd<'_>) -> bool {
+    fstatfs(file).is_ok_and(|fs| fs.filesystem_type() == TMPFS_MAGIC)
 }
 
 /// The size of the file system and its free space, if it has a limit.
@@ -54,6 +46,9 @@ pub(crate) fn reserve(file: BorrowedFd<'_>, range: Range<u64>, place: &Path, rem
     }
     if range.end > stat.st_size as u64 {
         check_len(range.end)?;
+    }
+    if is_in_memory(file) {
+        check_memory(len)?;
     }
     for start in range.clone().step_by(STEP as usize) {
         match retry(|| posix_fallocate(file, start as _, STEP.min(range.end - start) as _)) {
