@@ -81,7 +81,7 @@ impl ArenaFile {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::sys::mapping::Mapping;
+    use crate::sys::memory::mapping::Mapping;
 
     #[test]
     fn a_mapping_alone_keeps_an_arena_and_then_the_daemon_removes_it() {

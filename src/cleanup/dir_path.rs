@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use nix::errno::Errno;
 
 use crate::error::{Error, Result};
-use crate::sys::files::{Dir, Status, user};
+use crate::sys::files::{Dir, Status, foreign_owner};
+use crate::sys::process::user::own_uid;
 
 /// A directory, by path: it is opened for each use, as someone may remove it at any time.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,7 +21,7 @@ pub(crate) struct DirPath {
 impl DirPath {
     /// This user's directory under `/dev/shm`.
     pub(crate) fn memory() -> Self {
-        Self { path: format!("/dev/shm/shmpipe-{}", user()).into(), in_memory: true }
+        Self { path: format!("/dev/shm/shmpipe-{}", own_uid()).into(), in_memory: true }
     }
 
     /// A directory of the user's choice. `path` is absolute.
@@ -65,11 +66,13 @@ impl DirPath {
 /// Accepts only a real directory of this user's that nobody else can enter. `opened` followed no link.
 pub(crate) fn check_private(opened: nix::Result<Dir>, path: &Path) -> Result<Dir> {
     let fault = match opened.and_then(|dir| Ok((Status::of(&dir)?, dir))) {
-        Ok((Status { owner, .. }, _)) if owner != user() => format!("it belongs to user {owner}"),
-        Ok((Status { permissions, .. }, _)) if permissions & 0o077 != 0 => {
-            format!("it is open to other users (mode {permissions:o}, not 700)")
-        }
-        Ok((_, dir)) => return Ok(dir),
+        Ok((status, dir)) => match (foreign_owner(&dir, &status), status.permissions) {
+            (Some(owner), _) => format!("it belongs to {owner}"),
+            (None, mode) if mode & 0o077 != 0 => {
+                format!("it is open to other users (mode {mode:o}, not 700)")
+            }
+            (None, _) => return Ok(dir),
+        },
         Err(Errno::ELOOP | Errno::ENOTDIR) => "it is a symbolic link or a file, not a directory".to_owned(),
         Err(Errno::EACCES) => "it is closed to this user".to_owned(),
         Err(errno) => return Err(Error::os(format!("open the directory {path:?}"), errno)),

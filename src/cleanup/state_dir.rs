@@ -11,7 +11,8 @@ use super::dir_path::{DirPath, check_private};
 use super::names::{WORK, file_name};
 use super::{marker, sweep};
 use crate::error::{During, Result};
-use crate::sys::files::{Dir, Identity, lock_shared, user};
+use crate::sys::files::{Dir, Identity, lock_shared};
+use crate::sys::process::user::own_uid;
 
 /// A directory and its state directory, both open.
 #[derive(Debug)]
@@ -108,5 +109,5 @@ pub(super) fn hold(files: &Dir, name: &CStr, file: &File) -> nix::Result<bool> {
 }
 
 fn own_name() -> CString {
-    CString::new(format!(".shmpipe-{}", user())).unwrap_or_default()
+    CString::new(format!(".shmpipe-{}", own_uid())).unwrap_or_default()
 }

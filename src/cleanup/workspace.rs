@@ -13,8 +13,9 @@ use super::names::{OWNER, WORK, file_name};
 use super::state_dir::StateDir;
 use super::{daemon, marker};
 use crate::error::{During, Result};
-use crate::sys::files::{Dir, KeptOpen, user};
-use crate::sys::per_process::PerProcess;
+use crate::sys::files::{Dir, KeptOpen};
+use crate::sys::process::per_process::PerProcess;
+use crate::sys::process::user::own_uid;
 
 /// By directory and user.
 static OWNER_FILES: PerProcess<BTreeMap<(PathBuf, u32), OwnerFile>> = PerProcess::new();
@@ -66,7 +67,7 @@ impl Workspace {
     /// Creates the directory, locks an owner file and starts the daemon, as far as that is still to do.
     pub(crate) fn open(path: &DirPath) -> Result<Self> {
         let state = StateDir::open_or_create(path)?;
-        let key = (path.path().to_owned(), user());
+        let key = (path.path().to_owned(), own_uid());
         let mut owners = OWNER_FILES.lock();
         if let Some(owner) = owners.get_mut(&key) {
             match owner.workspace(&state) {

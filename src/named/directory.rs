@@ -2,17 +2,17 @@
 
 use std::ffi::CString;
 use std::path::{Path, PathBuf};
-use std::sync::{PoisonError, RwLock};
 
 use nix::errno::Errno;
 
 use crate::cleanup::{DirPath, StateDir};
 use crate::error::{During, Error, Result};
 use crate::sys::files::Dir;
+use crate::sys::process::setting::ForkSafeSetting;
 
 const LONGEST_NAME: usize = 250;
 
-static CHOSEN: RwLock<Option<Directory>> = RwLock::new(None);
+static CHOSEN: ForkSafeSetting<Directory> = ForkSafeSetting::new();
 
 /// A directory that holds named arrays and shared dicts. It is created when the first one is.
 ///
@@ -45,7 +45,7 @@ impl Directory {
 
     /// Makes this the default for the whole process.
     pub fn set_default(self) {
-        *CHOSEN.write().unwrap_or_else(PoisonError::into_inner) = Some(self);
+        CHOSEN.set(self);
     }
 
     /// Its absolute path. The array `NAME` is the file `NAME.npy` in it.
@@ -74,7 +74,7 @@ impl Directory {
 
 impl Default for Directory {
     fn default() -> Self {
-        let chosen = CHOSEN.read().unwrap_or_else(PoisonError::into_inner).clone();
+        let chosen = CHOSEN.get().cloned();
         chosen.unwrap_or_else(|| match std::env::var_os("SHMPIPE_DIR").filter(|path| !path.is_empty()) {
             // With no working directory a relative path stays so, and its first use says that it is missing.
             Some(path) => Self::at(&path).unwrap_or_else(|_| Self(DirPath::at(path.into()))),

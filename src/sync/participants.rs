@@ -7,11 +7,12 @@
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
-use super::protocol::caller::{LAST_PARTICIPANT, Participant};
+use super::protocol::caller::{NO_PROCESS, Participant};
 use crate::error::{Error, Result};
-use crate::sys::files::{CheckedFd, KeptOpen, is_byte_locked, lock_byte, reopen};
-use crate::sys::per_process::ForkLocal;
-use crate::sys::segment::{Backing, Segment};
+use crate::sys::fd::checked::{CheckedFd, closed_by_the_program};
+use crate::sys::files::{KeptOpen, is_byte_locked, lock_byte, reopen};
+use crate::sys::memory::segment::{Backing, Segment};
+use crate::sys::process::per_process::ForkLocal;
 use crate::sys::shim::Ordering::Relaxed;
 use crate::sys::shim::{AtomicU32, AtomicU64};
 
@@ -59,8 +60,8 @@ pub(super) struct Participants {
 }
 
 impl Participants {
-    pub(super) fn new(segment: Segment) -> Result<Self> {
-        Ok(Self { file: Arc::new(CheckedFd::new(segment.into())?), joined: ForkLocal::new() })
+    pub(super) fn new(segment: Segment) -> Self {
+        Self { file: Arc::new(CheckedFd::new(segment.into())), joined: ForkLocal::new() }
     }
 
     /// This process as a participant. It joins on its first call, and a forked child on its own first call.
@@ -77,7 +78,7 @@ impl Participants {
             let description = reopen(self.file.get()?)?;
             // A number is taken only if the count has gone all the way round, or was overwritten.
             for _ in 0..4096 {
-                number = preamble.joined.fetch_add(1, Relaxed) % LAST_PARTICIPANT + 1;
+                number = preamble.joined.fetch_add(1, Relaxed) % (NO_PROCESS - 1) + 1;
                 if lock_byte(&description, number)? {
                     return Ok(description);
                 }
@@ -95,13 +96,19 @@ impl Participants {
 
     /// In doubt it is: a lock is never taken from the living.
     pub(super) fn is_alive(&self, number: u32) -> bool {
-        self.is_mine(number) || !self.file.get().is_ok_and(|file| is_byte_locked(file, number) == Ok(false))
+        number == NO_PROCESS
+            || self.is_mine(number)
+            || !self.file.get().is_ok_and(|file| is_byte_locked(file, number) == Ok(false))
     }
 
     /// Says why a wait for a lock gave up.
     #[cold]
     pub(super) fn explain(&self, error: Error) -> Error {
-        if matches!(error, Error::TimedOut) && self.file.is_known_lost() { CheckedFd::lost() } else { error }
+        if matches!(error, Error::TimedOut) && self.file.is_known_lost() {
+            closed_by_the_program()
+        } else {
+            error
+        }
     }
 }
 

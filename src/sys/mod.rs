@@ -14,10 +14,6 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use nix::errno::Errno;
 
-pub(crate) use self::fd::socket;
-pub(crate) use self::memory::{mapping, segment};
-pub(crate) use self::process::{fork, per_process};
-
 /// Repeats a system call that a signal interrupted.
 pub(crate) fn retry<T>(mut call: impl FnMut() -> nix::Result<T>) -> nix::Result<T> {
     loop {

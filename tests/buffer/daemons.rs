@@ -22,13 +22,13 @@ fn buffers_stay_whole_and_sending_them_says_why_it_fails() {
             let files = DaemonFiles::after_closing_all();
 
             for (buffer, byte) in [(inherited, 1), (own, 2)] {
-                assert_refused(pack(&[buffer.clone().into()]), "closed its descriptor");
-                assert_refused(buffer.to_ticket(), "closed its descriptor");
+                assert_refused(pack(&[buffer.clone().into()]), "has closed it");
+                assert_refused(buffer.to_ticket(), "has closed it");
                 fork(|| assert_filled(&buffer, byte)).join();
             }
             assert_eq!(&frozen[..], b"ice");
-            assert_refused(pack(&[frozen.into()]), "closed its descriptor");
-            assert_refused(queue.get(), "closed its descriptor");
+            assert_refused(pack(&[frozen.into()]), "has closed it");
+            assert_refused(queue.get(), "has closed it");
 
             let (bytes, fds) = pack(&[filled(100, 3).into()]).unwrap();
             assert_filled(&unpack(&bytes, fds).unwrap().remove(0).try_into().unwrap(), 3);

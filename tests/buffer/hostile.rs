@@ -2,11 +2,14 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::net::{TcpListener, TcpStream};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::socket::{setsockopt, sockopt};
+use shmpipe::sync::{GetOptions, Item, PutOptions, Queue};
 use shmpipe::buffer::{pack, trim, unpack};
 use shmpipe::{Attachment, Buffer, Error, FrozenBuffer};
 
@@ -134,5 +137,33 @@ fn files_larger_than_the_machine_could_fill_are_not_mapped() {
         assert_refused(unpack(&bytes, huge(&header)), "over the limit");
         let (bytes, _) = pack(&[FrozenBuffer::copy_from_slice(b"ice").unwrap().into()]).unwrap();
         assert_refused(unpack(&bytes, huge(b"ice")), "over the limit");
+    });
+}
+
+/// A socket whose last close waits for an hour, and what must stay open meanwhile.
+fn lingering() -> (OwnedFd, TcpListener) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let mut stream = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+    stream.set_nonblocking(true).unwrap();
+    while stream.write(&[0; 1 << 16]).is_ok() {}
+    setsockopt(&stream, sockopt::Linger, &libc::linger { l_onoff: 1, l_linger: 3600 }).unwrap();
+    (stream.into(), listener)
+}
+
+#[test]
+fn a_descriptor_that_is_slow_to_close_holds_nobody_up() {
+    isolated(|| {
+        let frozen = FrozenBuffer::copy_from_slice(b"ice").unwrap();
+        for attachments in [vec![frozen.into()], vec![filled(1, 1).into()], vec![]] {
+            let (socket, _listener) = lingering();
+            assert!(matches!(unpack(&pack(&attachments).unwrap().0, vec![socket]), Err(Error::Protocol(_))));
+        }
+        let queue = Queue::new().unwrap();
+        let unopened = || queue.get_with(&mut Item::default(), GetOptions::new().without_attachments());
+        for get in [&unopened as &dyn Fn() -> shmpipe::Result<()>, &|| queue.get().map(drop)] {
+            let (socket, _listener) = lingering();
+            queue.put_with(b"", PutOptions::new().attachments(&[socket.into()])).unwrap();
+            get().unwrap();
+        }
     });
 }

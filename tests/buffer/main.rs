@@ -15,6 +15,7 @@ mod tools;
 mod chaos;
 mod daemons;
 mod examples;
+mod forks;
 mod handles;
 mod handover;
 mod hostile;

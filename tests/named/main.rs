@@ -9,6 +9,7 @@ mod dict;
 mod dict_races;
 mod faults;
 mod fixture;
+mod namespaces;
 mod numpy;
 mod scratch;
 #[path = "../support/mod.rs"]

@@ -9,7 +9,7 @@ use crate::support::{PATIENCE, isolated};
 #[track_caller]
 fn assert_refused<T: std::fmt::Debug>(result: Result<T>) {
     let error = result.unwrap_err();
-    assert!(error.to_string().contains("closed its descriptor"), "{error}");
+    assert!(error.to_string().contains("has closed it"), "{error}");
 }
 
 #[test]

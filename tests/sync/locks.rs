@@ -198,3 +198,14 @@ fn nothing_uncontended_makes_a_system_call() {
         without_system_calls(use_all, use_all);
     });
 }
+
+#[test]
+fn a_lock_that_was_left_locked_stays_so_after_its_holder() {
+    isolated(|| {
+        let lock = Lock::new().unwrap();
+        assert!(!lock.leave_locked());
+        fork(|| assert!(lock.lock().map(|_guard| lock.leave_locked()).unwrap())).join();
+        assert!(lock.is_locked() && matches!(lock.try_lock(), Err(Error::WouldBlock)));
+        assert!(lock.force_unlock() && !lock.try_lock().unwrap().holder_died());
+    });
+}

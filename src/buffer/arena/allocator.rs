@@ -12,7 +12,7 @@ use crate::buffer::strategy::Strategy;
 use crate::cleanup::ArenaFile;
 use crate::error::{Error, Result};
 use crate::sys::files::{memory_limit, room};
-use crate::sys::mapping::page_size;
+use crate::sys::memory::mapping::page_size;
 
 /// The most free memory that a process keeps for its next buffers.
 pub(in crate::buffer) const MAX_WARM: usize = 256 << 20;

@@ -15,10 +15,11 @@ use crate::cleanup::ArenaFile;
 use crate::error::{Error, Result};
 use crate::sys::arena::file::{self, Facts};
 use crate::sys::arena::region::Region;
-use crate::sys::files::{CheckedFd, check_len, lock_byte, machine_memory, reopen, unlock_byte};
-use crate::sys::mapping::{Mapping, page_size};
+use crate::sys::fd::checked::CheckedFd;
+use crate::sys::files::{check_len, lock_byte, machine_memory, reopen, unlock_byte};
+use crate::sys::memory::mapping::{Mapping, page_size};
+use crate::sys::memory::segment::{Backing, Segment};
 use crate::sys::random;
-use crate::sys::segment::{Backing, Segment};
 
 /// Random, so that only a process that was given the arena can name it. It also names a named file.
 pub(in crate::buffer) type ArenaId = u128;
@@ -118,7 +119,7 @@ impl Arena {
 
     fn map(id: ArenaId, shape: Shape, facts: Facts, fd: OwnedFd, by_name: bool) -> Result<Self> {
         let region = Arc::new(Region::map(fd.as_fd(), table_len(shape.blocks), facts.len)?);
-        Ok(Self { id, region, shape, facts, descriptor: (!by_name).then(|| CheckedFd::new(fd)).transpose()? })
+        Ok(Self { id, region, shape, facts, descriptor: (!by_name).then(|| CheckedFd::new(fd)) })
     }
 
     #[inline]
@@ -148,7 +149,7 @@ impl Arena {
     /// Makes up for a closed descriptor with one of the same file that has just arrived.
     pub(in crate::buffer) fn restore_descriptor(&mut self, file: BorrowedFd<'_>) -> Result<()> {
         if self.descriptor().is_err() {
-            self.descriptor = Some(CheckedFd::new(reopen(file)?)?);
+            self.descriptor = Some(CheckedFd::new(reopen(file)?));
         }
         Ok(())
     }

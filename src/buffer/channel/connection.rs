@@ -12,8 +12,8 @@ use crate::buffer::handles::frozen::FrozenBuffer;
 use crate::buffer::holders::open_arena::Channel;
 use crate::buffer::holders::open_arenas;
 use crate::error::{Error, Result};
+use crate::sys::fd::socket::MAX_FDS;
 use crate::sys::random;
-use crate::sys::socket::MAX_FDS;
 
 /// The most bytes in an [`Exporter`]'s list, so that it fits the smallest ring.
 const MAX_LIST_BYTES: usize = 3584;
@@ -82,9 +82,17 @@ impl Importer {
         let list = spilled.as_deref().unwrap_or(bytes);
         let mut attachments = Vec::with_capacity(1);
         let mut arenas = open_arenas::lock();
-        import(&mut arenas, list, channel, &mut fds, &mut attachments)?;
-        if fds.unused.len() > 0 {
-            return Err(Error::Protocol("attachments came with too many descriptors".into()));
+        let imported =
+            import(&mut arenas, list, channel, &mut fds, &mut attachments).and_then(|()| {
+                match fds.unused.len() {
+                    0 => Ok(()),
+                    _ => Err(Error::Protocol("attachments came with too many descriptors".into())),
+                }
+            });
+        if let Err(error) = imported {
+            drop(arenas);
+            Attachment::discard(attachments);
+            return Err(error);
         }
         drop_in_flight(&arenas, list);
         let orphans = arenas.orphans;

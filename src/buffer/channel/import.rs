@@ -10,11 +10,12 @@ use crate::buffer::holders::open_arena::{Channel, OwnedSlot};
 use crate::buffer::holders::open_arenas::OpenArenas;
 use crate::buffer::holders::reference::Reference;
 use crate::error::{Error, Result};
+use crate::sys::fd::untrusted::UntrustedFd;
 
 /// Where a list's descriptors come from.
 pub(super) trait Source {
     /// The descriptor of a plain or frozen entry.
-    fn plain(&mut self, key: u128) -> Result<OwnedFd>;
+    fn plain(&mut self, key: u128) -> Result<UntrustedFd>;
 
     /// Makes sure that this process is in the entry's arena.
     fn join(&mut self, arenas: &mut OpenArenas, entry: &BufferEntry, channel: Channel) -> Result<()>;
@@ -22,20 +23,23 @@ pub(super) trait Source {
 
 /// The descriptors that came with a list.
 pub(super) struct Arrived {
-    pub(super) unused: std::vec::IntoIter<OwnedFd>,
+    pub(super) unused: std::vec::IntoIter<UntrustedFd>,
     /// Leases for this list alone. Closing one drops its references, so they stay until it is imported.
-    leases: Vec<OwnedFd>,
+    leases: Vec<UntrustedFd>,
 }
 
 impl Arrived {
     #[inline]
     pub(super) fn new(fds: Vec<OwnedFd>) -> Self {
-        Self { unused: fds.into_iter(), leases: Vec::new() }
+        Self {
+            unused: Vec::from_iter(fds.into_iter().map(UntrustedFd::from)).into_iter(),
+            leases: Vec::new(),
+        }
     }
 }
 
 impl Source for Arrived {
-    fn plain(&mut self, _key: u128) -> Result<OwnedFd> {
+    fn plain(&mut self, _key: u128) -> Result<UntrustedFd> {
         self.unused.next().ok_or_else(|| Error::Protocol("attachments came with too few descriptors".into()))
     }
 
@@ -45,7 +49,7 @@ impl Source for Arrived {
             let description = self.plain(0)?;
             let open = arenas.join(entry.arena, description.as_fd(), channel)?;
             if entry.arrival == Arrival::Kept {
-                open.channels.insert(channel, Some(OwnedSlot::new((entry.lease, description))?));
+                open.channels.insert(channel, Some(OwnedSlot::new((entry.lease, description.trust()))?));
             } else {
                 self.leases.push(description);
             }
@@ -69,7 +73,7 @@ pub(super) fn import(
     }
     for entry in wire::entries(list) {
         match entry? {
-            Entry::Fd { key } => into.push(source.plain(key)?.into()),
+            Entry::Fd { key } => into.push(source.plain(key)?.trust().into()),
             Entry::Frozen { key, range } => into.push(FrozenBuffer::adopt(source.plain(key)?, range)?.into()),
             Entry::Spilled { .. } => return Err(wire::damaged()),
             Entry::Buffer(entry) => {

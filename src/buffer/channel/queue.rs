@@ -17,7 +17,8 @@ use crate::buffer::holders::open_arenas::{self, OpenArenas};
 use crate::buffer::holders::queue_descriptors::{QueueDescriptors, Stored};
 use crate::error::{Error, Result};
 use crate::sys::arena::fd_store::FdStore;
-use crate::sys::files::CheckedFd;
+use crate::sys::fd::checked::CheckedFd;
+use crate::sys::fd::untrusted::UntrustedFd;
 
 /// The store is locked for microseconds, so only a stopped process keeps it this long.
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
@@ -87,7 +88,7 @@ impl QueueChannel {
         drop_in_flight(&arenas, list);
         let orphans = arenas.orphans;
         drop(arenas);
-        self.remove_plain_descriptors(list);
+        self.remove_plain_descriptors(list, true);
         copy_out_if_due(&mut attachments, orphans);
         Ok(attachments)
     }
@@ -100,17 +101,17 @@ impl QueueChannel {
             self.descriptors.drop_later(entry.arena, entry.lease, entry.block.index);
         }
         drop(arenas);
-        self.remove_plain_descriptors(list);
+        self.remove_plain_descriptors(list, false);
     }
 
-    fn remove_plain_descriptors(&self, list: &[u8]) {
+    fn remove_plain_descriptors(&self, list: &[u8], has_copies: bool) {
         let plain: Vec<_> = stored_with(list).filter(|what| matches!(what, Stored::Plain(_))).collect();
         if plain.is_empty() {
             return;
         }
         let attempt = || {
             let _arenas = open_arenas::lock();
-            self.descriptors.remove(&plain)
+            self.descriptors.remove(&plain, has_copies)
         };
         let start = Instant::now();
         loop {
@@ -163,7 +164,7 @@ impl QueueExport<'_> {
 
 impl Drop for QueueExport<'_> {
     fn drop(&mut self) {
-        self.stored_in.inspect(|channel| channel.remove_plain_descriptors(&self.exported.list));
+        self.stored_in.inspect(|channel| channel.remove_plain_descriptors(&self.exported.list, true));
     }
 }
 
@@ -179,8 +180,8 @@ fn stored_with(list: &[u8]) -> impl Iterator<Item = Stored> {
 }
 
 impl Source for &QueueDescriptors {
-    fn plain(&mut self, key: u128) -> Result<OwnedFd> {
-        self.get(Stored::Plain(key))
+    fn plain(&mut self, key: u128) -> Result<UntrustedFd> {
+        self.get(Stored::Plain(key)).map(UntrustedFd::from)
     }
 
     fn join(&mut self, arenas: &mut OpenArenas, entry: &BufferEntry, channel: Channel) -> Result<()> {

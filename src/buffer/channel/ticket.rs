@@ -1,6 +1,6 @@
 //! Handing a buffer over a channel that carries only bytes.
 
-use std::os::fd::{AsFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, RawFd};
 
 use super::export::drop_in_flight;
 use super::import::{Source, import};
@@ -11,6 +11,7 @@ use crate::buffer::holders::open_arena::{Channel, OwnedSlot, TICKETS};
 use crate::buffer::holders::open_arenas::{self, OpenArenas};
 use crate::error::{Error, Result};
 use crate::sys::arena::file::open_in_process;
+use crate::sys::fd::untrusted::UntrustedFd;
 
 /// Where a ticket's arena can be opened. It comes first in the ticket, and a list of one buffer follows.
 struct Issuer {
@@ -80,7 +81,7 @@ impl Buffer {
 }
 
 impl Source for Issuer {
-    fn plain(&mut self, _key: u128) -> Result<OwnedFd> {
+    fn plain(&mut self, _key: u128) -> Result<UntrustedFd> {
         Err(wire::damaged())
     }
 

@@ -5,6 +5,7 @@ use std::os::fd::OwnedFd;
 use super::buffer::Buffer;
 use super::frozen::FrozenBuffer;
 use crate::error::Error;
+use crate::sys::fd::untrusted::close_all;
 
 /// Something that travels with a message. It converts from each kind with `into`, and back with
 /// `try_into`.
@@ -25,6 +26,17 @@ pub enum Attachment {
     Buffer(Buffer),
     /// A buffer that nobody can change.
     Frozen(FrozenBuffer),
+}
+
+impl Attachment {
+    /// Drops what a peer sent and nobody took, without waiting for a descriptor that is slow to close.
+    #[inline]
+    pub(crate) fn discard(attachments: Vec<Self>) {
+        close_all(attachments.into_iter().filter_map(|attachment| match attachment {
+            Self::Fd(fd) => Some(fd),
+            _ => None,
+        }));
+    }
 }
 
 macro_rules! conversions {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::ops::{Range, RangeBounds};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, RwLockReadGuard};
 
 use super::frozen::FrozenBuffer;
 use super::range::part_of;
@@ -47,7 +47,7 @@ enum Storage {
 
 enum Memory<'a> {
     Shared(&'a Reference),
-    Heap(MutexGuard<'a, Vec<u8>>),
+    Heap { heap: MutexGuard<'a, Vec<u8>>, _no_fork: RwLockReadGuard<'static, ()> },
 }
 
 impl Buffer {
@@ -135,9 +135,9 @@ impl Buffer {
             Storage::Shared(reference) => reference,
             Storage::Movable { moved, .. } => match self.memory() {
                 Memory::Shared(reference) => reference,
-                Memory::Heap(mut heap) => {
-                    let reference = copy_to_arena(&heap)?;
-                    *heap = Vec::new();
+                Memory::Heap { ref mut heap, .. } => {
+                    let reference = copy_to_arena(heap)?;
+                    **heap = Vec::new();
                     moved.get_or_init(|| reference)
                 }
             },
@@ -150,8 +150,9 @@ impl Buffer {
         match &*self.storage {
             Storage::Shared(reference) => Memory::Shared(reference),
             Storage::Movable { moved, heap } => moved.get().map(Memory::Shared).unwrap_or_else(|| {
+                let _no_fork = open_arenas::hold_off_forks();
                 let heap = lock(heap);
-                moved.get().map_or(Memory::Heap(heap), Memory::Shared)
+                moved.get().map_or(Memory::Heap { heap, _no_fork }, Memory::Shared)
             }),
         }
     }
@@ -187,7 +188,7 @@ impl Buffer {
     fn copy_out(&self, range: Range<usize>, into: &mut [u8]) {
         match self.memory() {
             Memory::Shared(block) => block.region.read(block.range.start + range.start, into),
-            Memory::Heap(heap) => into.copy_from_slice(&heap[range]),
+            Memory::Heap { ref heap, .. } => into.copy_from_slice(&heap[range]),
         }
     }
 
@@ -196,7 +197,7 @@ impl Buffer {
         let range = part_of(&self.range, offset..offset.saturating_add(bytes.len()))?;
         match self.memory() {
             Memory::Shared(block) => block.region.write(block.range.start + range.start, bytes),
-            Memory::Heap(mut heap) => heap[range].copy_from_slice(bytes),
+            Memory::Heap { ref mut heap, .. } => heap[range].copy_from_slice(bytes),
         }
         Ok(())
     }
@@ -207,7 +208,7 @@ impl Buffer {
             Memory::Shared(block) => block
                 .region
                 .fill(block.range.start + self.range.start..block.range.start + self.range.end, byte),
-            Memory::Heap(mut heap) => heap[self.range.clone()].fill(byte),
+            Memory::Heap { ref mut heap, .. } => heap[self.range.clone()].fill(byte),
         }
     }
 
@@ -244,7 +245,7 @@ impl Buffer {
     pub fn as_ptr(&self) -> *mut u8 {
         match self.memory() {
             Memory::Shared(block) => block.region.span(block.range.start + self.range.start, self.len()),
-            Memory::Heap(mut heap) => heap.as_mut_ptr().wrapping_add(self.range.start),
+            Memory::Heap { ref mut heap, .. } => heap.as_mut_ptr().wrapping_add(self.range.start),
         }
     }
 

@@ -8,6 +8,7 @@ use std::{fmt, io};
 use super::range::part_of;
 use crate::error::{Error, Result};
 use crate::sys::arena::sealed::Sealed;
+use crate::sys::fd::untrusted::UntrustedFd;
 
 /// Bytes in shared memory that nobody can change, and that therefore read as a plain `&[u8]`.
 ///
@@ -44,7 +45,7 @@ impl FrozenBuffer {
     }
 
     /// Checks what a peer sent.
-    pub(in crate::buffer) fn adopt(fd: OwnedFd, range: Range<usize>) -> Result<Self> {
+    pub(in crate::buffer) fn adopt(fd: UntrustedFd, range: Range<usize>) -> Result<Self> {
         let file = Sealed::adopt(fd)?;
         if file.bytes().get(range.clone()).is_none() {
             return Err(Error::Protocol("a frozen buffer is shorter than its sender says".into()));

@@ -10,7 +10,7 @@ use crate::buffer::arena::counts::{Block, Slot};
 use crate::buffer::arena::file::{Arena, ArenaId, anchor};
 use crate::error::{Error, Result};
 use crate::sys::arena::region::Region;
-use crate::sys::mapping::Mapping;
+use crate::sys::memory::mapping::Mapping;
 
 /// Names a direction of a connection, a queue, or [`TICKETS`]. Never zero.
 pub(in crate::buffer) type Channel = u64;
@@ -228,6 +228,14 @@ impl OpenArena {
 
     pub(in crate::buffer) fn holds_nothing(&self) -> bool {
         self.held.is_empty()
+    }
+
+    /// Whether another process's drop or death could leave memory for this one to give back.
+    pub(super) fn waits_for_others(&self) -> bool {
+        match &self.allocator {
+            Some(allocator) => allocator.pending_blocks() > 0,
+            None => self.arena.counts().slots().any(|slot| slot != self.own.slot),
+        }
     }
 
     /// Whether nothing keeps a process that did not create the arena in it.

@@ -6,7 +6,7 @@ use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, MutexGuard, Once, Weak};
+use std::sync::{Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard, Weak};
 use std::time::Duration;
 
 use super::open_arena::{Channel, HeldBlock, OpenArena, TICKETS};
@@ -15,6 +15,7 @@ use crate::buffer::arena::allocator::Allocator;
 use crate::buffer::arena::file::{Arena, ArenaId, largest_capacity};
 use crate::error::{Error, Result};
 use crate::sys::clock::coarse_millis;
+use crate::sys::process::fork::ForkHandlers;
 
 /// An arena that has not been used for this many milliseconds is idle.
 const IDLE: u64 = 1000;
@@ -38,10 +39,15 @@ static OPEN_ARENAS: Mutex<OpenArenas> = Mutex::new(OpenArenas {
     orphans: 0,
     joins_until_check: 0,
 });
-static FORK_HANDLERS: Once = Once::new();
+static FORK_HANDLERS: ForkHandlers = ForkHandlers::new(before_fork, in_parent, in_child);
+
+/// See [`hold_off_forks`].
+static NO_FORK: RwLock<()> = RwLock::new(());
+
+type Guards = (MutexGuard<'static, OpenArenas>, RwLockWriteGuard<'static, ()>);
 
 thread_local! {
-    static HELD_ACROSS_FORK: Cell<Option<ManuallyDrop<MutexGuard<'static, OpenArenas>>>> = const { Cell::new(None) };
+    static HELD_ACROSS_FORK: Cell<Option<ManuallyDrop<Guards>>> = const { Cell::new(None) };
 }
 
 pub(in crate::buffer) struct OpenArenas {
@@ -61,16 +67,22 @@ pub(in crate::buffer) struct OpenArenas {
 
 #[inline]
 pub(in crate::buffer) fn lock() -> MutexGuard<'static, OpenArenas> {
-    FORK_HANDLERS.call_once(|| crate::sys::arena::on_fork(before_fork, in_parent, in_child));
+    FORK_HANDLERS.register();
     let mut arenas = crate::sys::lock(&OPEN_ARENAS);
     arenas.now = coarse_millis();
     arenas
 }
 
+/// For work under a buffer's own lock, which a child must not inherit locked. It comes before [`lock`].
+pub(in crate::buffer) fn hold_off_forks() -> RwLockReadGuard<'static, ()> {
+    FORK_HANDLERS.register();
+    NO_FORK.read().unwrap_or_else(PoisonError::into_inner)
+}
+
 /// Lets go of idle memory and dead arenas, at most once a second. Call it whenever a sleep times out.
 /// It says how soon another call could give back more.
 pub fn tidy() -> Option<Duration> {
-    if !FORK_HANDLERS.is_completed() {
+    if !FORK_HANDLERS.is_registered() {
         return None;
     }
     let mut arenas = lock();
@@ -83,7 +95,7 @@ pub fn tidy() -> Option<Duration> {
         return Some(Duration::from_millis(IDLE));
     }
     // Only another process's drop or death can free more.
-    (!arenas.by_id.is_empty()).then_some(Duration::from_millis(10 * IDLE))
+    arenas.by_id.values().any(OpenArena::waits_for_others).then_some(Duration::from_millis(10 * IDLE))
 }
 
 impl OpenArenas {
@@ -217,8 +229,8 @@ impl OpenArenas {
                     Some(allocator) => allocator.release_warm(&open.arena, usize::MAX),
                     None => open.evict_all(),
                 }
-                let is_orphan = open.arena.is_orphan();
-                open.forget_idle_channels(|channel| is_orphan || channel == TICKETS);
+                let is_spare = open.arena.is_orphan() || open.holds_nothing();
+                open.forget_idle_channels(|channel| is_spare || channel == TICKETS);
             }
         }
         let is_empty = |open: &OpenArena| {
@@ -255,9 +267,10 @@ impl OpenArenas {
 }
 
 extern "C" fn before_fork() {
+    let no_fork = NO_FORK.write().unwrap_or_else(PoisonError::into_inner);
     let mut arenas = crate::sys::lock(&OPEN_ARENAS);
     arenas.by_id.values_mut().for_each(OpenArena::before_fork);
-    HELD_ACROSS_FORK.set(Some(ManuallyDrop::new(arenas)));
+    HELD_ACROSS_FORK.set(Some(ManuallyDrop::new((arenas, no_fork))));
 }
 
 extern "C" fn in_parent() {
@@ -265,11 +278,12 @@ extern "C" fn in_parent() {
 }
 
 extern "C" fn in_child() {
+    FORK_HANDLERS.ran_in_child();
     after_fork(true);
 }
 
 fn after_fork(in_child: bool) {
-    let Some(mut arenas) = HELD_ACROSS_FORK.take().map(ManuallyDrop::into_inner) else { return };
+    let Some((mut arenas, _no_fork)) = HELD_ACROSS_FORK.take().map(ManuallyDrop::into_inner) else { return };
     arenas.by_id.retain(|_, open| {
         open.after_fork(in_child);
         !(in_child && open.is_done())

@@ -13,8 +13,9 @@ use crate::buffer::arena::counts::Slot;
 use crate::buffer::arena::file::{Arena, ArenaId, SLOTS};
 use crate::error::{Error, Result};
 use crate::sys::arena::fd_store::{FdStore, Label, LockedFdStore};
+use crate::sys::fd::untrusted::close_all;
 use crate::sys::lock;
-use crate::sys::per_process::PerProcess;
+use crate::sys::process::per_process::PerProcess;
 
 /// Storing a lease looks for dead ones at every multiple of this many descriptors.
 const PURGE_EVERY: usize = 8;
@@ -86,15 +87,21 @@ impl QueueDescriptors {
         fd.ok_or_else(|| Error::Protocol("an item's descriptor is not in its queue".into()))
     }
 
-    /// After an error they go with the next call, or the next `tidy`.
-    pub(in crate::buffer) fn remove(&self, plain: &[Stored]) -> Result<()> {
+    /// After an error they go with the next call, or the next `tidy`. `has_copies` says that the caller has
+    /// them open too, so that closing these cannot linger.
+    pub(in crate::buffer) fn remove(&self, plain: &[Stored], has_copies: bool) -> Result<()> {
         lock(&self.unwanted).extend(plain.iter().map(|what| what.label()));
-        self.remove_unwanted(&self.store.lock()?)
+        self.remove_unwanted(&self.store.lock()?, if has_copies { plain } else { &[] })
     }
 
-    fn remove_unwanted(&self, locked: &LockedFdStore<'_>) -> Result<()> {
+    fn remove_unwanted(&self, locked: &LockedFdStore<'_>, copied: &[Stored]) -> Result<()> {
+        let close = |label: &Label, fd| {
+            if !copied.iter().any(|what| what.label() == *label) {
+                close_all([fd]);
+            }
+        };
         let mut unwanted = lock(&self.unwanted);
-        locked.retain(unwanted.len(), |label, _| !unwanted.remove(label))?;
+        locked.retain(unwanted.len(), |label, _| !unwanted.remove(label), close)?;
         unwanted.clear();
         Ok(())
     }
@@ -113,7 +120,7 @@ impl QueueDescriptors {
             return;
         }
         if let Ok(locked) = self.store.lock() {
-            let _ = self.remove_unwanted(&locked);
+            let _ = self.remove_unwanted(&locked, &[]);
             self.purge(&locked, is_idle);
         }
     }
@@ -121,7 +128,7 @@ impl QueueDescriptors {
     /// Drops the leases with nothing in flight: all of them, or only those whose arena's creator has gone.
     fn purge(&self, locked: &LockedFdStore<'_>, all: bool) {
         let (mut undropped, mut still_undropped) = (self.undropped.lock(), Vec::new());
-        let purged = locked.retain(usize::MAX, |label, description| {
+        let keep = |label: &Label, description: BorrowedFd<'_>| {
             let Some((id, lease)) = Stored::lease_in(label) else { return true };
             let arena = Arena::adopt(id, description);
             undropped.retain(|&reference @ (in_arena, on_lease, block)| {
@@ -140,7 +147,8 @@ impl QueueDescriptors {
             arena.reap_creator();
             counts.has(lease, 0)
                 && if all || arena.is_orphan() { !counts.close_if_idle(lease) } else { counts.is_open(lease) }
-        });
+        };
+        let purged = locked.retain(usize::MAX, keep, |_, fd| close_all([fd]));
         // After a whole pass, the rest name leases that the queue does not have.
         undropped.retain(|_| purged.is_err());
         undropped.append(&mut still_undropped);

@@ -11,7 +11,8 @@ use crate::error::{During, Error, Result};
 use crate::named::npy::header;
 use crate::named::{Dtype, Layout, Order};
 use crate::sys::files::{Access, EntryKind, Identity, Status};
-use crate::sys::mapping::Mapping;
+use crate::sys::memory::copy::snapshot;
+use crate::sys::memory::mapping::Mapping;
 
 /// An attached array whose element type is known only at run time.
 ///
@@ -100,7 +101,7 @@ impl RawArray {
     pub fn read_at(&self, offset: usize, into: &mut [u8]) -> Result<()> {
         let source = self.span(offset, into.len())?;
         // SAFETY: the span is mapped, and any bytes that a racing writer leaves are valid.
-        unsafe { source.copy_to(into.as_mut_ptr(), into.len()) };
+        unsafe { snapshot(source, into.as_mut_ptr(), into.len()) };
         Ok(())
     }
 
@@ -109,7 +110,7 @@ impl RawArray {
         self.check_writable()?;
         let target = self.span(offset, bytes.len())?;
         // SAFETY: the span is mapped for writing, and no safe reference points into it.
-        unsafe { target.copy_from(bytes.as_ptr(), bytes.len()) };
+        unsafe { snapshot(bytes.as_ptr(), target, bytes.len()) };
         Ok(())
     }
 

@@ -28,7 +28,7 @@ use crate::cleanup::{DirPath, check_private};
 use crate::error::{During, Error, Result};
 use crate::named::array::raw::{self, RawArray};
 use crate::named::npy::header;
-use crate::sys::files::{Access, Dir, EntryKind, Status, check_memory, user};
+use crate::sys::files::{Access, Dir, EntryKind, Status, check_memory, foreign_owner};
 
 pub(super) const VERSION: u32 = 1;
 /// How many dicts can lie inside one another.
@@ -216,11 +216,11 @@ fn open_trusted(dir: &Dir, name: &CStr, access: Access, path: &Path) -> Result<O
             "it is not a regular file".to_owned()
         }
         Err(errno) => return Err(Error::os(format!("open {:?}", child_path(path, name)), errno)),
-        Ok((Status { owner, .. }, _)) if owner != user() => format!("it belongs to user {owner}"),
-        Ok((Status { permissions, .. }, _)) if permissions & 0o022 != 0 => {
-            format!("other users can write to it (mode {permissions:o})")
-        }
-        Ok((status, file)) => return Ok(Some((file, status))),
+        Ok((status, file)) => match (foreign_owner(&file, &status), status.permissions) {
+            (Some(owner), _) => format!("it belongs to {owner}"),
+            (None, mode) if mode & 0o022 != 0 => format!("other users can write to it (mode {mode:o})"),
+            (None, _) => return Ok(Some((file, status))),
+        },
     };
     let cause = io::Error::new(io::ErrorKind::PermissionDenied, fault);
     Err(Error::os(format!("trust {:?}", child_path(path, name)), cause))

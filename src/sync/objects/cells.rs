@@ -13,8 +13,8 @@ use crate::sync::protocol::countdown::Countdown;
 use crate::sync::protocol::mutex::Mutex;
 use crate::sync::protocol::permits::Permits;
 use crate::sync::protocol::waitlist::Waitlist;
-use crate::sys::per_process::PerProcess;
-use crate::sys::segment::{Backing, Segment};
+use crate::sys::memory::segment::{Backing, Segment};
+use crate::sys::process::per_process::PerProcess;
 use crate::sys::shim::Ordering::Relaxed;
 use crate::sys::shim::{AtomicU32, AtomicU64, Shareable, Shared};
 
@@ -95,7 +95,7 @@ impl Tables {
             return Ok(table);
         }
         let table =
-            Arc::new(Table { layout: Shared::map(&segment)?, participants: Participants::new(segment)? });
+            Arc::new(Table { layout: Shared::map(&segment)?, participants: Participants::new(segment) });
         self.open.retain(|_, table| table.strong_count() > 0);
         self.open.insert(identity, Arc::downgrade(&table));
         Ok(table)
@@ -187,7 +187,7 @@ impl CellRef {
 
 impl AsFd for CellRef {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.table.participants.file.unchecked()
+        self.table.participants.file.as_fd()
     }
 }
 

@@ -11,7 +11,7 @@ use super::lock::LockGuard;
 use crate::error::{Error, Result};
 use crate::sync::deadline::{Deadline, in_time};
 use crate::sync::protocol::waitlist::Enlisted;
-use crate::sys::fork::Process;
+use crate::sys::process::fork::Process;
 
 /// A condition variable. Waiters wake in the order in which they came, never without a notification, and
 /// a dead one uses none up.

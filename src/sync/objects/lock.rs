@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::cells::{CellRef, Kind, in_a_cell};
 use crate::error::Result;
 use crate::sync::deadline::{Deadline, at_once};
+use crate::sync::protocol::caller::Participant;
 use crate::sync::protocol::mutex::Taken;
 
 /// A lock between threads and processes, which passes to the next taker when its holder's process dies.
@@ -79,6 +80,13 @@ impl Lock {
     #[doc(hidden)]
     pub fn force_unlock(&self) -> bool {
         self.cell.get().mutex.release()
+    }
+
+    /// If this process holds the lock, keeps it locked past this process's end, until [`Lock::force_unlock`].
+    #[doc(hidden)]
+    pub fn leave_locked(&self) -> bool {
+        self.cell.is_held_here()
+            && self.cell.me().is_ok_and(|me| self.cell.get().mutex.leave_locked(me.number()))
     }
 
     /// Whether a living process holds the lock at this moment.

@@ -9,7 +9,7 @@ use super::cells::{CellRef, Kind, in_a_cell};
 use super::lock::Lock;
 use crate::error::Result;
 use crate::sync::deadline::at_once;
-use crate::sys::fork::Process;
+use crate::sys::process::fork::Process;
 use crate::sys::shim::Ordering::Relaxed;
 
 const NO_THREAD: u64 = 0;
@@ -84,6 +84,12 @@ impl RLock {
             self.outer.force_unlock();
         }
         true
+    }
+
+    /// If any thread of this process holds the lock, keeps it locked for good.
+    #[doc(hidden)]
+    pub fn leave_locked(&self) -> bool {
+        self.outer.leave_locked()
     }
 
     /// How many times over this thread holds the lock.

@@ -16,7 +16,7 @@ pub(crate) trait WaitPolicy {
 
 /// A process, as the others that share some memory know it.
 pub(crate) trait Participant {
-    /// Its number: from 1 to [`LAST_PARTICIPANT`], and that of no other living process.
+    /// Its number: from 1 to below [`NO_PROCESS`], and that of no other living process.
     fn number(&self) -> u32;
 
     /// Whether the process with this number lives.
@@ -28,7 +28,8 @@ pub(crate) trait Participant {
     }
 }
 
-pub(crate) const LAST_PARTICIPANT: u32 = u32::MAX >> 1;
+/// Holds the locks that were left locked on purpose, and always counts as alive.
+pub(crate) const NO_PROCESS: u32 = u32::MAX >> 1;
 
 /// The longest sleep of a waiter, and so the longest that a killed waker can delay it.
 pub(super) const LONGEST_SLEEP: Duration = Duration::from_millis(100);

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::caller::{Participant, WaitPolicy};
+use super::caller::{NO_PROCESS, Participant, WaitPolicy};
 use crate::sys::shim::Ordering::{Acquire, Relaxed, Release};
 use crate::sys::shim::{AtomicU32, futex};
 
@@ -98,6 +98,13 @@ impl Mutex {
             futex::wake(&self.0, 1);
         }
         held != FREE
+    }
+
+    /// Passes the lock from `holder` to [`NO_PROCESS`]. False if `holder` does not have it.
+    pub(crate) fn leave_locked(&self, holder: u32) -> bool {
+        let pass = |word| (word >> 1 == holder).then_some(NO_PROCESS << 1 | word & SLEEPERS);
+        // Release: as in `release`, whose swap carries it on.
+        self.0.fetch_update(Release, Relaxed, pass).is_ok()
     }
 
     /// The holder's number, or zero.

@@ -6,7 +6,7 @@ mod options;
 mod stream;
 
 use std::fmt;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -20,10 +20,10 @@ use super::Watch;
 use super::deadline::{Deadline, at_once};
 use super::participants::{self, Participants, ThisProcess};
 use super::protocol::queue_state::{FullQueueState, TAKERS};
-use crate::buffer::{QueueChannel, QueueExport};
+use crate::buffer::{Attachment, QueueChannel, QueueExport};
 use crate::error::{Error, Result};
-use crate::sys::files::CheckedFd;
-use crate::sys::segment::{Backing, Segment};
+use crate::sys::fd::checked::CheckedFd;
+use crate::sys::memory::segment::{Backing, Segment};
 use crate::sys::shim::Ordering::Relaxed;
 use crate::sys::shim::Shared;
 
@@ -91,7 +91,7 @@ impl Queue {
         layout: Shared<Layout>,
         channel: impl FnOnce(Arc<CheckedFd>) -> Result<QueueChannel>,
     ) -> Result<Self> {
-        let (storage, participants) = (Storage::map(&segment)?, Participants::new(segment)?);
+        let (storage, participants) = (Storage::map(&segment)?, Participants::new(segment));
         let channel = channel(participants.file.clone())?;
         Ok(Self(Arc::new(Parts { counts: QueueCounts::new(layout), storage, participants, channel })))
     }
@@ -116,7 +116,7 @@ impl Queue {
     /// As [`Queue::to_fds`], without copying them.
     #[doc(hidden)]
     pub fn as_fds(&self) -> Vec<BorrowedFd<'_>> {
-        self.fds().map(CheckedFd::unchecked).collect()
+        self.fds().map(AsFd::as_fd).collect()
     }
 
     fn fds(&self) -> impl Iterator<Item = &CheckedFd> {
@@ -197,7 +197,9 @@ impl Queue {
     /// Takes an item, or fails with [`Error::TimedOut`].
     pub fn get_timeout(&self, timeout: Duration) -> Result<Vec<u8>> {
         let mut item = Item::default();
-        self.get_with(&mut item, GetOptions::new().timeout(timeout)).map(|()| item.bytes)
+        self.get_with(&mut item, GetOptions::new().timeout(timeout))?;
+        Attachment::discard(item.attachments);
+        Ok(item.bytes)
     }
 
     /// Replaces `item` with the next one. After an error `item` is empty, and nothing was taken. The

@@ -7,10 +7,11 @@ use std::os::fd::AsFd;
 
 use crate::error::{Error, Result};
 use crate::sync::protocol::chunks::Chunks;
+use crate::sys::fd::checked::CheckedFd;
+use crate::sys::files::largest_file;
 use crate::sys::files::sparse::{self, Window};
-use crate::sys::files::{CheckedFd, largest_file};
-use crate::sys::per_process::PerProcess;
-use crate::sys::segment::{Backing, Segment, human_size};
+use crate::sys::memory::segment::{Backing, Segment, human_size};
+use crate::sys::process::per_process::PerProcess;
 
 const CHUNK: usize = 128 << 10;
 pub(super) const SLOTS: usize = 8;

@@ -7,8 +7,10 @@ use nix::errno::Errno;
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 
 use crate::error::{During, Error, Result};
-use crate::sys::files::{CheckedFd, descriptor_limit, lock_byte, reopen, unlock_byte};
-use crate::sys::socket;
+use crate::sys::fd::checked::CheckedFd;
+use crate::sys::fd::socket;
+use crate::sys::fd::untrusted::close_all;
+use crate::sys::files::{descriptor_limit, lock_byte, reopen, unlock_byte};
 
 /// What each descriptor is stored under.
 pub(crate) type Label = [u8; 25];
@@ -36,10 +38,10 @@ impl FdStore {
 
     pub(crate) fn adopt(ends: [OwnedFd; 2], lock_file: Arc<CheckedFd>) -> Result<Self> {
         if !ends.iter().all(|fd| socket::is_unix_stream(fd.as_fd())) {
+            close_all(ends);
             return Err(Error::InvalidInput("a queue's descriptors must include its two sockets".into()));
         }
-        let [input, output] = ends.map(CheckedFd::new);
-        Ok(Self { ends: [input?, output?], lock_file })
+        Ok(Self { ends: ends.map(CheckedFd::new), lock_file })
     }
 
     pub(crate) fn ends(&self) -> &[CheckedFd; 2] {
@@ -48,7 +50,7 @@ impl FdStore {
 
     /// The same in every process, and different for every other store that is alive.
     pub(crate) fn identity(&self) -> u64 {
-        self.ends[1].identity().1
+        self.ends[1].file().map_or(0, |(_, inode)| inode)
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -109,11 +111,12 @@ impl LockedFdStore<'_> {
     }
 
     /// Drops the records that `keep` refuses, and stops after `most` of them. Being killed in here can
-    /// double a record, but never lose one.
+    /// double a record, but never lose one. `close` gets what may be a dropped file's last descriptor.
     pub(crate) fn retain(
         &self,
         most: usize,
         mut keep: impl FnMut(&Label, BorrowedFd<'_>) -> bool,
+        close: impl Fn(&Label, OwnedFd),
     ) -> Result<()> {
         let [input, output] = self.ends;
         let mut dropped = 0;
@@ -121,13 +124,13 @@ impl LockedFdStore<'_> {
             if dropped == most {
                 break;
             }
-            match self.copy(0)? {
-                (label, Some(fd)) if keep(&label, fd.as_fd()) => {
-                    socket::send(input, &label, &[fd.as_fd()])?;
-                }
-                _ => dropped += 1,
+            let (label, mut fd) = self.copy(0)?;
+            match fd.take_if(|fd| keep(&label, (*fd).as_fd())) {
+                Some(kept) => socket::send(input, &label, &[kept.as_fd()])?,
+                None => dropped += 1,
             }
             socket::discard(output, &mut [0; LABEL_LEN]);
+            fd.into_iter().for_each(|fd| close(&label, fd));
         }
         Ok(())
     }

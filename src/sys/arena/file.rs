@@ -25,7 +25,8 @@ pub(crate) struct Facts {
 impl Facts {
     /// `None` for any other kind of descriptor.
     pub(crate) fn of(fd: BorrowedFd<'_>) -> Option<Self> {
-        // Seals come before the size: a size read first could shrink before the seal is added.
+        // Seals come first: a size could shrink before the seal is added, and `fstat` can block on a FUSE
+        // file. The memfd crate reads them only from a descriptor that it owns.
         let seals = SealFlag::from_bits_retain(fcntl(fd, FcntlArg::F_GET_SEALS).ok()?);
         let stat = fstat(fd).ok().filter(|_| is_in_memory(fd))?;
         Some(Self { identity: (stat.st_dev, stat.st_ino), len: stat.st_size.try_into().ok()?, seals })

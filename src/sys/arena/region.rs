@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
+use std::slice;
 use std::sync::atomic::AtomicU64;
-use std::{ptr, slice};
 
 use crate::error::Result;
-use crate::sys::mapping::{Mapping, page_size};
+use crate::sys::memory::copy::snapshot;
+use crate::sys::memory::mapping::{Mapping, page_size};
 
 /// Other processes can write it at any time, so its bytes are only ever copied, never borrowed.
 #[derive(Debug)]
@@ -19,11 +20,7 @@ impl Region {
     /// Maps `len` bytes, of which the first `table_len` are the table. The file must be that long.
     pub(crate) fn map(fd: BorrowedFd<'_>, table_len: usize, len: usize) -> Result<Self> {
         assert!(table_len <= len);
-        let mapping = Mapping::new(fd, len)?;
-        // A core dump would allocate every hole in the file.
-        // SAFETY: the range is this mapping, and no contents change.
-        unsafe { libc::madvise(mapping.as_ptr().cast(), len, libc::MADV_DONTDUMP) };
-        Ok(Self { mapping, table_len })
+        Ok(Self { mapping: Mapping::new(fd, len)?, table_len })
     }
 
     #[inline]
@@ -54,20 +51,20 @@ impl Region {
     #[inline]
     pub(crate) fn write(&self, offset: usize, from: &[u8]) {
         // SAFETY: the span is mapped, and no safe reference points into it.
-        unsafe { ptr::copy(from.as_ptr(), self.span(offset, from.len()), from.len()) };
+        unsafe { snapshot(from.as_ptr(), self.span(offset, from.len()), from.len()) };
     }
 
     #[inline]
     pub(crate) fn read(&self, offset: usize, into: &mut [u8]) {
         // SAFETY: as in `write`. A racing writer can change which bytes arrive, and all are valid.
-        unsafe { ptr::copy(self.span(offset, into.len()), into.as_mut_ptr(), into.len()) };
+        unsafe { snapshot(self.span(offset, into.len()), into.as_mut_ptr(), into.len()) };
     }
 
     /// Copies a range of another arena to `offset`.
     pub(crate) fn copy_from(&self, offset: usize, source: &Self, range: Range<usize>) {
         let len = range.len();
         // SAFETY: both spans are mapped, and no safe reference points into either.
-        unsafe { ptr::copy(source.span(range.start, len), self.span(offset, len), len) };
+        unsafe { snapshot(source.span(range.start, len), self.span(offset, len), len) };
     }
 
     pub(crate) fn fill(&self, range: Range<usize>, byte: u8) {

@@ -5,13 +5,16 @@ use std::io::{self, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::slice;
 
-use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use memfd::FileSeal;
+use nix::fcntl::SealFlag;
 
 use super::file::Facts;
 use crate::error::{During, Error, Result};
-use crate::sys::files::{CheckedFd, check_len, check_memory, machine_memory};
-use crate::sys::mapping::Mapping;
-use crate::sys::segment::memfd;
+use crate::sys::fd::checked::CheckedFd;
+use crate::sys::fd::untrusted::UntrustedFd;
+use crate::sys::files::{check_len, check_memory, machine_memory};
+use crate::sys::memory::mapping::Mapping;
+use crate::sys::memory::segment::{memfd, seal};
 
 const SEALS: SealFlag = SealFlag::F_SEAL_WRITE.union(SealFlag::F_SEAL_SHRINK).union(SealFlag::F_SEAL_GROW);
 
@@ -31,12 +34,12 @@ impl Sealed {
         // Written, not mapped: a writable mapping that a fork had copied would make the seal fail.
         let mut file = File::from(memfd(c"shmpipe-frozen").during("create a memfd")?);
         fill(&mut file).during("fill a frozen buffer")?;
-        fcntl(&file, FcntlArg::F_ADD_SEALS(SEALS | SealFlag::F_SEAL_SEAL)).during("seal a frozen buffer")?;
-        Self::adopt(file.into())
+        let seals = [FileSeal::SealWrite, FileSeal::SealShrink, FileSeal::SealGrow, FileSeal::SealSeal];
+        Self::adopt(seal(file.into(), &seals)?.into())
     }
 
     /// Checks a descriptor from a peer.
-    pub(crate) fn adopt(fd: OwnedFd) -> Result<Self> {
+    pub(crate) fn adopt(fd: UntrustedFd) -> Result<Self> {
         let Some(facts) = Facts::of(fd.as_fd()).filter(|facts| facts.seals.contains(SEALS)) else {
             return Err(Error::Protocol("a frozen buffer is not sealed against writing and resizing".into()));
         };
@@ -47,7 +50,7 @@ impl Sealed {
             )));
         }
         let mapping = (facts.len > 0).then(|| Mapping::private(fd.as_fd(), facts.len)).transpose()?;
-        Ok(Self { fd: CheckedFd::new(fd)?, mapping })
+        Ok(Self { fd: CheckedFd::new(fd.trust()), mapping })
     }
 
     pub(crate) fn duplicate_fd(&self) -> Result<OwnedFd> {

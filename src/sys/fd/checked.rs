@@ -2,10 +2,11 @@
 
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nix::sys::stat::fstat;
 
-use crate::error::{Error, Result};
+use crate::error::{During, Error, Result};
 
 /// The device and the inode. All eventfds, epolls and timerfds have the same.
 pub(crate) type FileId = (u64, u64);
@@ -19,11 +20,13 @@ pub(crate) fn file_id(fd: BorrowedFd<'_>) -> Option<FileId> {
 pub(crate) struct CheckedFd {
     fd: ManuallyDrop<OwnedFd>,
     file: Option<FileId>,
+    /// Relaxed: a value on its own.
+    is_lost: AtomicBool,
 }
 
 impl CheckedFd {
     pub(crate) fn new(fd: OwnedFd) -> Self {
-        Self { file: file_id(fd.as_fd()), fd: ManuallyDrop::new(fd) }
+        Self { file: file_id(fd.as_fd()), fd: ManuallyDrop::new(fd), is_lost: false.into() }
     }
 
     pub(crate) fn file(&self) -> Option<FileId> {
@@ -32,7 +35,21 @@ impl CheckedFd {
 
     /// The descriptor, unless the program has closed it. That takes a system call, which `as_fd` does not.
     pub(crate) fn get(&self) -> Result<BorrowedFd<'_>> {
-        if file_id(self.fd.as_fd()) == self.file { Ok(self.fd.as_fd()) } else { Err(closed_by_the_program()) }
+        if self.is_known_lost() || file_id(self.fd.as_fd()) != self.file {
+            self.is_lost.store(true, Relaxed);
+            return Err(closed_by_the_program());
+        }
+        Ok(self.fd.as_fd())
+    }
+
+    /// Whether [`CheckedFd::get`] has failed.
+    #[inline]
+    pub(crate) fn is_known_lost(&self) -> bool {
+        self.is_lost.load(Relaxed)
+    }
+
+    pub(crate) fn duplicate(&self) -> Result<OwnedFd> {
+        self.get()?.try_clone_to_owned().during("copy a descriptor")
     }
 }
 

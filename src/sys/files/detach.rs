@@ -78,6 +78,7 @@ unsafe fn fork_into<A>(
     argument: &A,
 ) -> nix::Result<i32> {
     let argument = std::ptr::from_ref(argument).cast_mut().cast();
+    // nix's `clone` allocates.
     // SAFETY: without CLONE_VM the child works on a copy of this process's memory.
     Errno::result(unsafe { libc::clone(entry, stack, libc::SIGCHLD, argument) })
 }

@@ -9,19 +9,28 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use nix::NixPath;
 use nix::errno::Errno;
-use nix::fcntl::{AT_FDCWD, AtFlags, OFlag, OpenHow, ResolveFlag, open, openat, openat2, renameat};
+use nix::fcntl::{
+    AT_FDCWD, AtFlags, FcntlArg, OFlag, OpenHow, ResolveFlag, fcntl, open, openat, openat2, renameat,
+};
 use nix::sys::stat::{Mode, mkdirat};
-use nix::unistd::{UnlinkatFlags, geteuid, linkat, symlinkat, unlinkat};
+use nix::unistd::{UnlinkatFlags, linkat, symlinkat, unlinkat};
 
+use crate::sys::process::user::{is_ambiguous, own_uid};
 use crate::sys::retry;
 
 const DIRECTORY: OFlag = OFlag::O_RDONLY.union(OFlag::O_DIRECTORY).union(OFlag::O_CLOEXEC);
 /// Bounds the stack and the descriptors that removing a tree takes.
 const DEEPEST_TREE: usize = 128;
 
-/// The user that this process creates files as.
-pub(crate) fn user() -> u32 {
-    geteuid().as_raw()
+/// Names the owner of an open file, unless that is this process's user.
+pub(crate) fn foreign_owner(file: impl AsFd, status: &Status) -> Option<String> {
+    if status.owner != own_uid() {
+        return Some(format!("user {}", status.owner));
+    }
+    // Only a file's owner may set this flag, and the kernel compares the true ids for that.
+    let is_owner = || fcntl(&file, FcntlArg::F_SETFL(OFlag::O_NOATIME | OFlag::O_NONBLOCK)).is_ok();
+    (is_ambiguous(status.owner) && !is_owner())
+        .then(|| "a user that this user namespace does not map".to_owned())
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,7 +82,7 @@ pub(crate) struct Status {
     pub(crate) permissions: u32,
 }
 
-/// The kernel's `struct statx`, which not every C library declares.
+/// The kernel's `struct statx`, which neither nix nor every C library declares.
 #[repr(C)]
 struct Statx {
     mask: u32,
@@ -176,6 +185,7 @@ impl Dir {
     }
 
     pub(crate) fn read_link<'a>(&self, name: &CStr, into: &'a mut [u8; 256]) -> nix::Result<&'a CStr> {
+        // nix's `readlinkat` allocates.
         // SAFETY: `name` ends with a NUL, and `into` has room for the length given.
         let len = Errno::result(unsafe {
             libc::readlinkat(self.0.as_raw_fd(), name.as_ptr(), into.as_mut_ptr().cast(), into.len())
@@ -212,6 +222,7 @@ impl Dir {
 
     fn rename_with(&self, name: &CStr, to: &Self, new_name: &CStr, flags: libc::c_uint) -> nix::Result<()> {
         let (from, to) = (self.0.as_raw_fd(), to.0.as_raw_fd());
+        // nix has `renameat2` only for glibc.
         // SAFETY: both names end with a NUL.
         let rename = || unsafe {
             libc::syscall(libc::SYS_renameat2, from, name.as_ptr(), to, new_name.as_ptr(), flags)

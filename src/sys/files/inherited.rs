@@ -9,7 +9,7 @@ use nix::sys::stat::Mode;
 use nix::unistd::read;
 
 use super::Dir;
-use crate::sys::mapping::page_size;
+use crate::sys::memory::mapping::page_size;
 
 /// The memory that a child needs to go on making system calls: loaded code with its static data, the
 /// forking thread's own storage, and whatever the caller adds.

@@ -8,8 +8,8 @@ use nix::sys::mman::{MmapAdvise, madvise};
 
 use super::space::is_in_memory;
 use crate::error::{During, Error, Result};
-use crate::sys::fork::{PrivateFd, Process};
-use crate::sys::mapping::Mapping;
+use crate::sys::memory::mapping::Mapping;
+use crate::sys::process::fork::{PrivateFd, Process};
 
 /// Keeps an open file description, and so its locks, for this process alone: no child inherits it.
 ///

@@ -1,4 +1,4 @@
-//! Reading a directory's entries.
+//! Reading a directory's entries. nix's `Dir` allocates, and cannot take them all in one read.
 
 use std::ffi::{CStr, CString};
 use std::os::fd::{AsFd, AsRawFd};

@@ -1,6 +1,5 @@
 //! System calls on files and directories: their locks, their space, and the daemon that cleans them up.
 
-mod checked;
 mod detach;
 mod dir;
 mod inherited;
@@ -11,9 +10,8 @@ mod locks;
 mod space;
 pub(crate) mod sparse;
 
-pub(crate) use checked::CheckedFd;
 pub(crate) use detach::Detached;
-pub(crate) use dir::{Access, Dir, EntryKind, Identity, Status, user};
+pub(crate) use dir::{Access, Dir, EntryKind, Identity, Status, foreign_owner};
 pub(crate) use kept_open::KeptOpen;
 pub(crate) use limits::{
     address_space_limit, check_len, check_memory, descriptor_limit, largest_file, machine_memory,

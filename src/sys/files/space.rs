@@ -12,8 +12,8 @@ use nix::sys::statvfs::fstatvfs;
 
 use super::limits::{check_len, check_memory};
 use crate::error::{During, Error, Result};
+use crate::sys::memory::segment::human_size;
 use crate::sys::retry;
-use crate::sys::segment::human_size;
 
 pub(crate) fn is_in_memory(file: BorrowedFd<'_>) -> bool {
     fstatfs(file).is_ok_and(|fs| fs.filesystem_type() == TMPFS_MAGIC)

@@ -4,7 +4,7 @@ use std::mem::MaybeUninit;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, SealFlag, fallocate, fcntl};
@@ -13,6 +13,7 @@ use nix::sys::stat::fstat;
 use nix::sys::uio::pwrite;
 
 use crate::error::{During, Error, Result};
+use crate::sys::memory::copy::snapshot;
 use crate::sys::retry;
 
 /// A mapped part of a file that others can write, so its bytes are copied and never borrowed.
@@ -53,7 +54,7 @@ impl Window {
     #[inline]
     pub(crate) fn write(&self, offset: usize, from: &[u8]) {
         // SAFETY: the span is mapped, and no reference points into it.
-        unsafe { ptr::copy_nonoverlapping(from.as_ptr(), self.span(offset, from.len()), from.len()) };
+        unsafe { snapshot(from.as_ptr(), self.span(offset, from.len()), from.len()) };
     }
 
     /// Appends `len` bytes to `into`.
@@ -63,7 +64,7 @@ impl Window {
         // SAFETY: as in `write`; the copy initialises what `set_len` adds. A racing peer can change which
         // bytes arrive, and all are valid.
         unsafe {
-            ptr::copy_nonoverlapping(self.span(offset, len), spare.as_mut_ptr().cast(), len);
+            snapshot(self.span(offset, len), spare.as_mut_ptr().cast(), len);
             into.set_len(into.len() + len);
         }
     }

@@ -2,4 +2,5 @@
 
 pub(crate) mod fork;
 pub(crate) mod per_process;
+pub(crate) mod setting;
 pub(crate) mod user;
