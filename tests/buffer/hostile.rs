@@ -9,8 +9,8 @@ use std::os::unix::fs::FileExt;
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::socket::{setsockopt, sockopt};
-use shmpipe::sync::{GetOptions, Item, PutOptions, Queue};
 use shmpipe::buffer::{pack, trim, unpack};
+use shmpipe::sync::{GetOptions, Item, PutOptions, Queue};
 use shmpipe::{Attachment, Buffer, Error, FrozenBuffer};
 
 use crate::scratch::assert_refused;

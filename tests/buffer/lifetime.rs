@@ -114,16 +114,38 @@ fn idle_until(connection: &mut Connection, what: &str, condition: impl Fn() -> b
 
 fn a_waiting_holder_gives_back_what_an_idle_creator_keeps() {
     let (_creator, mut connection) = peer(|mut connection| {
+        send(&mut connection, &filled(1, 1));
         send(&mut connection, &filled(MIB, 1));
         connection.send(b"dropped").unwrap();
         hang();
     });
-    let buffer = receive(&mut connection);
+    let (_keeps_the_arena, buffer) = (receive(&mut connection), receive(&mut connection));
     // A creator that drops it last takes it back at once, and then only it knows the place.
     connection.recv().unwrap();
     let place = buffer.as_ptr();
     drop(buffer);
     idle_until(&mut connection, "the pages are given back", || resident(place, MIB) == 0);
+}
+
+#[test]
+fn a_process_that_holds_no_buffer_soon_has_nothing_left_to_tidy() {
+    crate::support::isolated(|| {
+        let (creator, mut connection) = peer(|mut connection| {
+            let kept = filled(MIB, 1);
+            for _ in 0..2 {
+                send(&mut connection, &kept);
+                connection.recv().unwrap();
+            }
+        });
+        assert_eq!(shmpipe::buffer::tidy(), None);
+        assert_filled(&receive(&mut connection), 1);
+        assert!(shmpipe::buffer::tidy().is_some());
+        idle_until(&mut connection, "nothing is left", || shmpipe::buffer::tidy().is_none() && arenas() == 0);
+        connection.send(b"again").unwrap();
+        assert_filled(&receive(&mut connection), 1);
+        connection.send(b"done").unwrap();
+        creator.join();
+    });
 }
 
 fn an_open_connection_lets_go_of_a_dead_creators_arena() {

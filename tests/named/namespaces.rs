@@ -33,7 +33,9 @@ fn an_unmapped_users_file_is_not_taken_for_our_own() {
                 Err(errno) => skip(&format!("cannot make a user namespace ({errno})")),
             };
             // SAFETY: ends the child without running the parent's exit handlers.
-            unsafe { libc::_exit(std::panic::catch_unwind(std::panic::AssertUnwindSafe(check)).is_err().into()) }
+            unsafe {
+                libc::_exit(std::panic::catch_unwind(std::panic::AssertUnwindSafe(check)).is_err().into())
+            }
         };
         assert_eq!(nix::sys::wait::waitpid(child, None), Ok(nix::sys::wait::WaitStatus::Exited(child, 0)));
     });

@@ -229,7 +229,8 @@ impl OpenArenas {
                     Some(allocator) => allocator.release_warm(&open.arena, usize::MAX),
                     None => open.evict_all(),
                 }
-                let is_spare = open.arena.is_orphan() || open.holds_nothing();
+                // A named file may have lost its name, and then could not be sent again.
+                let is_spare = open.arena.is_orphan() || open.holds_nothing() && !open.arena.is_named();
                 open.forget_idle_channels(|channel| is_spare || channel == TICKETS);
             }
         }
