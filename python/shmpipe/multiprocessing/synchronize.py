@@ -1,10 +1,11 @@
 """Locks, semaphores, conditions, events and barriers, as subclasses of the standard ones."""
 
 import contextlib
+import operator
 import threading
 from collections.abc import Callable
 from multiprocessing import synchronize as _standard
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .. import _native, _sync
 from ._standard_names import names_of
@@ -38,22 +39,31 @@ class _SemLockView:
         return self._count() > 0
 
 
+class _Forwarded(property):
+    """A method that is the one of `_primitive`, with no Python frame between: that would double its cost."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(operator.attrgetter(f"_primitive.{name}"))
+
+    def __call__(self, instance: object, *arguments: object) -> Any:
+        # `contextlib.ExitStack` takes the method from the class.
+        return self.__get__(instance)(*arguments)
+
+
 class _Acquirable(_standard.SemLock):
+    if not TYPE_CHECKING:
+        __enter__ = _Forwarded("__enter__")
+        __exit__ = _Forwarded("__exit__")
+
     def _wrap(self, primitive: _Primitive, maxvalue: int) -> None:
         self._primitive = primitive
         self._semlock = _SemLockView(primitive, maxvalue)
         # Bound here, as in the standard classes, so that no Python frame is in the way.
-        vars(self).update(acquire=primitive.acquire, release=primitive.release)
+        self.acquire, self.release = primitive.acquire, primitive.release  # type: ignore[method-assign]
 
     def locked(self) -> bool:
         """Whether `acquire` would have to wait for another thread or process."""
         return self._primitive.locked()
-
-    def __enter__(self) -> bool:
-        return self._primitive.acquire()
-
-    def __exit__(self, *_: object) -> None:
-        self._primitive.release()
 
     def __getstate__(self) -> tuple[Any, ...]:
         return self._primitive, self._semlock.maxvalue
