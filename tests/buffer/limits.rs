@@ -1,14 +1,18 @@
 //! Limits on descriptors, mappings, file sizes and memory.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 
 use nix::mount::{MsFlags, mount};
+use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::resource::{Resource, setrlimit};
+use shmpipe::buffer::pack;
 use shmpipe::named::Options;
-use shmpipe::sync::Queue;
+use shmpipe::sync::{Lock, Queue};
 use shmpipe::{Buffer, Error, FrozenBuffer};
 
-use crate::scratch::{assert_refused, own_dev_shm};
+use crate::children::fork;
+use crate::scratch::{Scratch, assert_refused, own_dev_shm};
 use crate::support::{isolated, open_descriptors, shared_mappings, skip};
 use crate::tools::{
     MIB, arenas, assert_filled, filled, limit_descriptors, peer, receive, resident, send, use_up_descriptors,
@@ -22,7 +26,7 @@ fn four_thousand_buffers_are_shared_under_a_limit_of_1024_descriptors() {
             let before = (open_descriptors(), shared_mappings());
             let buffers: Vec<Buffer> = (0..4000).map(|_| receive(&mut connection)).collect();
             buffers.iter().enumerate().for_each(|(index, buffer)| assert_filled(buffer, index as u8));
-            assert!(open_descriptors() <= before.0 + 2 && shared_mappings() <= before.1 + 8);
+            assert!(open_descriptors() <= before.0 + 2 && shared_mappings() <= before.1 + 12);
         });
         let buffers: Vec<Buffer> = (0..4000).map(|index| filled(4096, index as u8)).collect();
         buffers.iter().for_each(|buffer| send(&mut connection, buffer));
@@ -130,5 +134,53 @@ fn what_a_cgroups_memory_cannot_hold_is_refused() {
         let start = freed.as_ptr();
         drop(freed);
         assert!(resident(start, 16 * MIB) <= 4 * MIB);
+    });
+}
+
+#[test]
+fn locking_all_memory_commits_only_what_was_handed_out() {
+    isolated(|| {
+        for flags in [MlockAllFlags::MCL_CURRENT, MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE] {
+            let later = flags.contains(MlockAllFlags::MCL_FUTURE);
+            fork(|| {
+                let lock =
+                    || mlockall(flags).inspect_err(|errno| skip(&format!("cannot lock memory ({errno})")));
+                if later && lock().is_err() {
+                    return;
+                }
+                let (queue, buffer) = (Queue::new().unwrap(), filled(100, 1));
+                if !later && lock().is_err() {
+                    return;
+                }
+                let arena = pack(&[buffer.into()]).unwrap().1.remove(0);
+                for file in [arena, queue.to_fds().unwrap().remove(0)] {
+                    let committed = fs::File::from(file).metadata().unwrap().blocks() as usize * 512;
+                    assert!(committed < MIB, "{committed} bytes");
+                }
+            })
+            .join();
+        }
+    });
+}
+
+#[test]
+fn core_dumps_leave_out_arenas_queues_locks_and_named_arrays() {
+    isolated(|| {
+        let (scratch, queue) = (Scratch::in_memory(), Queue::new().unwrap());
+        let _mapped =
+            (filled(100, 1), Lock::new().unwrap(), scratch.options().create::<u8>("a", &[1]).unwrap());
+        (0..2000).for_each(|_| queue.put(&[0; 1000]).unwrap());
+        let (smaps, mut name, mut seen) = (fs::read_to_string("/proc/self/smaps").unwrap(), "", 0);
+        for line in smaps.lines() {
+            match line.strip_prefix("VmFlags:") {
+                Some(flags) if flags.contains(" sh") => {
+                    assert!(flags.contains(" dd"), "{name}");
+                    seen += 1;
+                }
+                None if !line.split(' ').next().unwrap().ends_with(':') => name = line,
+                _ => {}
+            }
+        }
+        assert!(seen >= 7);
     });
 }

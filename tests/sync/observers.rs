@@ -1,9 +1,7 @@
 //! Waits that take nothing, and a queue's counts without its descriptors.
 
-use std::thread;
-
 use shmpipe::Error;
-use shmpipe::sync::{Condition, Event, Lock, Queue, Semaphore};
+use shmpipe::sync::{Event, Lock, Queue, Semaphore};
 
 use crate::children::{MOMENT, fork, hang};
 use crate::support::{PATIENCE, isolated, open_descriptors};
@@ -43,19 +41,6 @@ fn a_wait_for_a_free_lock_leaves_the_news_of_a_death_to_the_taker() {
         lock.wait_until_free(PATIENCE).unwrap();
         assert!(lock.try_lock().unwrap().holder_died());
     });
-}
-
-#[test]
-fn withdrawing_a_waiter_ends_another_threads_wait() {
-    let condition = Condition::new().unwrap();
-    let waiter = condition.enlist().unwrap();
-    thread::scope(|scope| {
-        scope.spawn(|| waiter.wait_timeout(PATIENCE).unwrap());
-        assert!(!waiter.withdraw());
-    });
-    let next = condition.enlist().unwrap();
-    drop(waiter);
-    assert!(condition.notify_one() && next.finish());
 }
 
 #[test]

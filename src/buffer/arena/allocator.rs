@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::os::fd::AsFd;
 
 use super::counts::Block;
-use super::file::{Arena, CREATOR};
+use super::file::{Arena, table_len};
 use super::ranges::Ranges;
 use crate::buffer::strategy::Strategy;
 use crate::cleanup::ArenaFile;
@@ -44,7 +44,7 @@ struct Entry {
 impl Allocator {
     pub(in crate::buffer) fn new(arena: &Arena, strategy: Strategy) -> Self {
         let mut free = Ranges::default();
-        free.insert(arena.region.data());
+        free.insert(0..arena.data.len());
         // /dev/shm or a cgroup's memory can be small, and every process draws on it.
         let room = arena.is_named().then(|| room(arena.open().ok()?.as_fd())).flatten();
         let budget = room.map_or(u64::MAX, |(size, _)| size / 16).min(memory_limit() / 8).min(MAX_WARM as u64)
@@ -65,7 +65,7 @@ impl Allocator {
     }
 
     pub(in crate::buffer) fn bytes_in_use(&self, arena: &Arena) -> usize {
-        arena.region.data().len() - self.free.total()
+        arena.data.len() - self.free.total()
     }
 
     pub(in crate::buffer) fn warm_bytes(&self) -> usize {
@@ -88,12 +88,14 @@ impl Allocator {
         arena: &Arena,
         range: Range<usize>,
     ) -> Result<(Block, Vec<Range<usize>>)> {
+        arena.data.extend_to(range.end)?;
         if arena.is_named() {
+            let start = table_len(arena.shape.blocks) + range.start;
             let opened = arena.open();
             self.strategy.take_if(|_| matches!(opened, Err(Error::NotFound(_))));
             // Warm pages too: a holder may have given them back.
-            ArenaFile::reserve(opened?.as_fd(), range.clone()).inspect_err(|_| {
-                if let Some(pages) = arena.region.punch(range.clone()) {
+            ArenaFile::reserve(opened?.as_fd(), start..start + range.len()).inspect_err(|_| {
+                if let Some(pages) = arena.data.punch(range.clone()) {
                     self.warm.remove(pages);
                 }
             })?;
@@ -104,7 +106,7 @@ impl Allocator {
         });
         self.blocks[index as usize] = Entry { range: range.clone(), is_held: true, is_pending: false };
         self.free.remove(range.clone());
-        let block = arena.counts().begin(CREATOR, index, range.start as u64, range.len() as u64);
+        let block = arena.begin(index, &range);
         Ok((block, self.warm.remove(range)))
     }
 
@@ -160,7 +162,7 @@ impl Allocator {
             }
             let part = range.end - range.len().min(bytes)..range.end;
             bytes -= part.len();
-            punched.extend(arena.region.punch(part));
+            punched.extend(arena.data.punch(part));
         }
         for pages in punched {
             self.warm.remove(pages);

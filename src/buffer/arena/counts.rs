@@ -99,7 +99,7 @@ fn update(word: &AtomicU64, generation: u32, change: impl Fn(u32) -> Option<u32>
     word.fetch_update(AcqRel, Acquire, step).is_ok()
 }
 
-/// A view of the table. Slots and blocks that are passed in must be within its shape.
+/// A view of the table. Slots and blocks that are passed in must be within its shape and its `words`.
 #[derive(Clone, Copy)]
 pub(crate) struct Counts<'a> {
     pub(crate) words: &'a [AtomicU64],
@@ -124,15 +124,29 @@ impl<'a> Counts<'a> {
 
     /// How many slots have ever been used. `None` if the table is damaged.
     #[inline]
-    pub(crate) fn slots_used(self) -> Option<u32> {
+    pub(crate) fn slots_stated(self) -> Option<u32> {
         // Acquire: pairs with `occupy`.
         u32::try_from(self.words[SLOTS_USED].load(Acquire)).ok().filter(|&used| used <= self.shape.slots)
+    }
+
+    /// How long `words` must be to hold those slots.
+    #[inline]
+    pub(crate) fn words_in_use(self) -> Option<usize> {
+        self.slots_stated().map(|used| self.shape.row(used))
+    }
+
+    /// As [`Counts::slots_stated`], but also `None` if the table has outgrown this view.
+    #[inline]
+    pub(crate) fn slots_used(self) -> Option<u32> {
+        self.slots_stated().filter(|&used| self.shape.row(used) <= self.words.len())
     }
 
     /// Whether the table has this slot and block. A slot that was never used may have no pages.
     #[inline]
     pub(crate) fn has(self, slot: Slot, block: u32) -> bool {
-        self.slots_used().is_some_and(|used| slot.index < used) && block < self.shape.blocks
+        self.slots_stated().is_some_and(|used| slot.index < used)
+            && self.shape.row(slot.index + 1) <= self.words.len()
+            && block < self.shape.blocks
     }
 
     /// The slot's present use, if it has one.

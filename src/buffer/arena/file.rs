@@ -9,16 +9,16 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::counts::{Counts, Shape, Slot};
+use super::counts::{Block, Counts, Shape, Slot};
 use crate::buffer::strategy::{Strategy, strategy};
 use crate::cleanup::ArenaFile;
 use crate::error::{Error, Result};
 use crate::sys::arena::file::{self, Facts};
-use crate::sys::arena::region::Region;
 use crate::sys::fd::checked::CheckedFd;
 use crate::sys::files::{check_len, lock_byte, machine_memory, reopen, unlock_byte};
 use crate::sys::memory::mapping::{Mapping, page_size};
 use crate::sys::memory::segment::{Backing, Segment};
+use crate::sys::memory::window::Window;
 use crate::sys::random;
 
 /// Random, so that only a process that was given the arena can name it. It also names a named file.
@@ -44,7 +44,9 @@ pub(in crate::buffer) fn anchor(description: BorrowedFd<'_>) -> Result<Mapping> 
 #[derive(Debug)]
 pub(in crate::buffer) struct Arena {
     pub(in crate::buffer) id: ArenaId,
-    pub(in crate::buffer) region: Arc<Region>,
+    table: Window,
+    /// Where the buffers lie. Offsets count from here, except in the table, where they count from the file's start.
+    pub(in crate::buffer) data: Arc<Window>,
     pub(in crate::buffer) shape: Shape,
     facts: Facts,
     /// Where new descriptions come from. `None` for a named file that this process can open by name.
@@ -70,7 +72,7 @@ impl Arena {
         })?;
         let arena = Self::map(id, shape, facts, fd, named)?;
         for (word, value) in
-            arena.region.table().iter().zip([MAGIC, blocks.into(), id as u64, (id >> 64) as u64])
+            arena.table.words().iter().zip([MAGIC, blocks.into(), id as u64, (id >> 64) as u64])
         {
             // Relaxed: others get the arena through a system call.
             word.store(value, Relaxed);
@@ -91,7 +93,7 @@ impl Arena {
         if u128::from(high) << 64 | u128::from(low) != id || blocks != u64::from(shape.blocks) {
             return Err(refuse("has a damaged header"));
         }
-        if facts.len < table_len(shape.blocks) {
+        if facts.len <= table_len(shape.blocks) {
             return Err(refuse("is too short"));
         }
         let (data, limit) = ((facts.len - table_len(shape.blocks)) as u64, largest_capacity());
@@ -118,13 +120,27 @@ impl Arena {
     }
 
     fn map(id: ArenaId, shape: Shape, facts: Facts, fd: OwnedFd, by_name: bool) -> Result<Self> {
-        let region = Arc::new(Region::map(fd.as_fd(), table_len(shape.blocks), facts.len)?);
-        Ok(Self { id, region, shape, facts, descriptor: (!by_name).then(|| CheckedFd::new(fd)) })
+        let table = Window::new(fd.as_fd(), 0, table_len(shape.blocks))?;
+        table.extend_to(shape.row(1) * 8)?;
+        let data = Arc::new(Window::new(fd.as_fd(), table.len() as u64, facts.len - table.len())?);
+        Ok(Self { id, table, data, shape, facts, descriptor: (!by_name).then(|| CheckedFd::new(fd)) })
     }
 
+    /// The table, as far as its rows are in use now.
     #[inline]
     pub(in crate::buffer) fn counts(&self) -> Counts<'_> {
-        Counts { words: self.region.table(), shape: self.shape }
+        let counts = Counts { words: self.table.words(), shape: self.shape };
+        match counts.words_in_use().filter(|&words| words > counts.words.len()) {
+            Some(words) if self.table.extend_to(words * 8).is_ok() => {
+                Counts { words: self.table.words(), ..counts }
+            }
+            _ => counts,
+        }
+    }
+
+    /// Starts a new use of a block that is new or reclaimed, with one reference for the creator.
+    pub(in crate::buffer) fn begin(&self, index: u32, range: &Range<usize>) -> Block {
+        self.counts().begin(CREATOR, index, (self.table.len() + range.start) as u64, range.len() as u64)
     }
 
     pub(in crate::buffer) fn is_file(&self, fd: BorrowedFd<'_>) -> bool {
@@ -163,16 +179,18 @@ impl Arena {
     #[inline]
     pub(in crate::buffer) fn extent(&self, block: u32) -> Option<Range<usize>> {
         let (offset, len) = self.counts().extent(block);
-        let (start, end) = (usize::try_from(offset).ok()?, usize::try_from(offset.checked_add(len)?).ok()?);
-        let data = self.region.data();
-        (data.start <= start && end <= data.end).then_some(start..end)
+        let start = usize::try_from(offset).ok()?.checked_sub(self.table.len())?;
+        let end = start.checked_add(usize::try_from(len).ok()?)?;
+        (end <= self.data.len()).then_some(start..end)
     }
 
     /// Takes a slot, which stays taken for as long as the returned description lives.
     pub(in crate::buffer) fn take_slot(&self) -> Result<(Slot, OwnedFd)> {
-        let (description, counts) = (self.open()?, self.counts());
-        let used =
-            counts.slots_used().ok_or_else(|| Error::Protocol("an arena's table is damaged".into()))?;
+        let description = self.open()?;
+        let damaged = || Error::Protocol("an arena's table is damaged".into());
+        let used = self.counts().slots_stated().ok_or_else(damaged)?;
+        self.table.extend_to(self.shape.row(used) * 8)?;
+        let counts = self.counts();
         let vacant = (0..used).filter(|&index| counts.slot(index).is_none());
         // A dead owner's slot looks taken. Trying each costs a system call, so that is done now and then.
         let perhaps_dead = 0..if used % 8 == 0 { used } else { 0 };
@@ -183,7 +201,8 @@ impl Arena {
                     let rows = self.shape.row(used) * 8..self.shape.row((index + 1).next_multiple_of(8)) * 8;
                     ArenaFile::reserve(description.as_fd(), rows)?;
                 }
-                return Ok((counts.occupy(index), description));
+                self.table.extend_to(self.shape.row(index + 1) * 8)?;
+                return Ok((self.counts().occupy(index), description));
             }
         }
         Err(Error::exhausted(format!(
@@ -217,7 +236,7 @@ impl Arena {
     /// Gives a block's pages back to the system if nobody holds it.
     pub(in crate::buffer) fn evict(&self, own: Slot, block: u32) {
         if self.counts().extent(block).1 >= page_size() as u64 {
-            self.counts().evict(own, block, || _ = self.extent(block).map(|range| self.region.punch(range)));
+            self.counts().evict(own, block, || _ = self.extent(block).map(|range| self.data.punch(range)));
         }
     }
 

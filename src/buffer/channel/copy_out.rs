@@ -73,7 +73,7 @@ fn copy_of(
     let copy = allocate(original.range.len(), false).ok()?;
     let has_ended = open_arenas::lock().by_id.get(&original.arena)?.is_only_reference(original, true);
     has_ended.then(|| {
-        copy.region.copy_from(copy.range.start, &original.region, original.range.clone());
+        copy.data.copy_from(copy.range.start, &original.data, original.range.clone());
         Buffer::over(copy, range)
     })
 }

@@ -125,20 +125,21 @@ impl Drop for Exported {
     }
 }
 
-/// Drops a list's references in flight.
+/// Drops a list's references in flight, and closes the leases that served it alone.
 #[inline]
 pub(super) fn drop_in_flight(arenas: &OpenArenas, list: &[u8]) {
+    let counts_of = |entry: &BufferEntry| {
+        let counts = arenas.by_id.get(&entry.arena)?.arena.counts();
+        counts.has(entry.lease, entry.block.index).then_some(counts)
+    };
     let mut has_own_leases = false;
-    for BufferEntry { arena, lease, block, arrival, .. } in wire::buffer_entries(list) {
-        let Some(counts) = arenas.by_id.get(&arena).map(|open| open.arena.counts()) else { continue };
-        if counts.has(lease, block.index) {
-            counts.drop_in_flight(lease, block.index);
-            has_own_leases |= arrival == Arrival::Once;
-        }
+    for entry in wire::buffer_entries(list) {
+        counts_of(&entry).inspect(|counts| counts.drop_in_flight(entry.lease, entry.block.index));
+        has_own_leases |= entry.arrival == Arrival::Once;
     }
     if has_own_leases {
         for entry in wire::buffer_entries(list).filter(|entry| entry.arrival == Arrival::Once) {
-            arenas.by_id.get(&entry.arena).map(|open| open.arena.counts().close_if_idle(entry.lease));
+            counts_of(&entry).map(|counts| counts.close_if_idle(entry.lease));
         }
     }
 }

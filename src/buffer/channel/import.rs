@@ -48,6 +48,9 @@ impl Source for Arrived {
         if entry.arrival != Arrival::Known {
             let description = self.plain(0)?;
             let open = arenas.join(entry.arena, description.as_fd(), channel)?;
+            if !open.arena.counts().has(entry.lease, 0) {
+                return Err(wire::damaged());
+            }
             if entry.arrival == Arrival::Kept {
                 open.channels.insert(channel, Some(OwnedSlot::new((entry.lease, description.trust()))?));
             } else {

@@ -187,7 +187,7 @@ impl Buffer {
 
     fn copy_out(&self, range: Range<usize>, into: &mut [u8]) {
         match self.memory() {
-            Memory::Shared(block) => block.region.read(block.range.start + range.start, into),
+            Memory::Shared(block) => block.data.read(block.range.start + range.start, into),
             Memory::Heap { ref heap, .. } => into.copy_from_slice(&heap[range]),
         }
     }
@@ -196,7 +196,7 @@ impl Buffer {
     pub fn write_at(&self, offset: usize, bytes: &[u8]) -> Result<()> {
         let range = part_of(&self.range, offset..offset.saturating_add(bytes.len()))?;
         match self.memory() {
-            Memory::Shared(block) => block.region.write(block.range.start + range.start, bytes),
+            Memory::Shared(block) => block.data.write(block.range.start + range.start, bytes),
             Memory::Heap { ref mut heap, .. } => heap[range].copy_from_slice(bytes),
         }
         Ok(())
@@ -206,7 +206,7 @@ impl Buffer {
     pub fn fill(&self, byte: u8) {
         match self.memory() {
             Memory::Shared(block) => block
-                .region
+                .data
                 .fill(block.range.start + self.range.start..block.range.start + self.range.end, byte),
             Memory::Heap { ref mut heap, .. } => heap[self.range.clone()].fill(byte),
         }
@@ -244,7 +244,7 @@ impl Buffer {
     /// it lives in this process; that of one on the heap only until it is shared or resized.
     pub fn as_ptr(&self) -> *mut u8 {
         match self.memory() {
-            Memory::Shared(block) => block.region.span(block.range.start + self.range.start, self.len()),
+            Memory::Shared(block) => block.data.span(block.range.start + self.range.start, self.len()),
             Memory::Heap { ref mut heap, .. } => heap.as_mut_ptr().wrapping_add(self.range.start),
         }
     }
@@ -288,6 +288,6 @@ impl fmt::Debug for Buffer {
 
 fn copy_to_arena(bytes: &[u8]) -> Result<Reference> {
     let reference = allocate(bytes.len(), false)?;
-    reference.region.write(reference.range.start, bytes);
+    reference.data.write(reference.range.start, bytes);
     Ok(reference)
 }

@@ -9,8 +9,8 @@ use crate::buffer::arena::allocator::{Allocator, MAX_WARM};
 use crate::buffer::arena::counts::{Block, Slot};
 use crate::buffer::arena::file::{Arena, ArenaId, anchor};
 use crate::error::{Error, Result};
-use crate::sys::arena::region::Region;
 use crate::sys::memory::mapping::Mapping;
+use crate::sys::memory::window::Window;
 
 /// Names a direction of a connection, a queue, or [`TICKETS`]. Never zero.
 pub(in crate::buffer) type Channel = u64;
@@ -36,9 +36,9 @@ impl OwnedSlot {
 pub(in crate::buffer) struct HeldBlock {
     pub(in crate::buffer) arena: ArenaId,
     pub(in crate::buffer) block: Block,
-    /// Within the region's data.
+    /// Within `data`.
     pub(in crate::buffer) range: Range<usize>,
-    pub(in crate::buffer) region: Arc<Region>,
+    pub(in crate::buffer) data: Arc<Window>,
 }
 
 #[derive(Debug)]
@@ -95,7 +95,7 @@ impl OpenArena {
     pub(in crate::buffer) fn hold(&mut self, block: Block, range: Range<usize>) -> HeldBlock {
         let fresh = Held { generation: block.generation, end: range.end, references: 0 };
         self.held.entry((range.start, block.index)).or_insert(fresh).references += 1;
-        HeldBlock { arena: self.arena.id, block, range, region: self.arena.region.clone() }
+        HeldBlock { arena: self.arena.id, block, range, data: self.arena.data.clone() }
     }
 
     /// Takes a reference to a block that a peer has named.
@@ -109,6 +109,7 @@ impl OpenArena {
             counts.release(slot, block.index);
             return Err(Error::Protocol("a buffer lies outside its arena".into()));
         };
+        self.arena.data.extend_to(range.end).inspect_err(|_| _ = counts.release(slot, block.index))?;
         if let Some(held) = self.held.get(&(range.start, block.index)) {
             counts.release(slot, block.index);
             return Ok(self.hold(block, range.start..held.end));

@@ -153,7 +153,7 @@ impl OpenArenas {
     fn limit_arenas_of(&mut self, channel: Channel) -> Result<()> {
         let is_spare = |open: &OpenArena| open.holds_nothing() && open.channels.contains_key(&channel);
         let is_over = |by_id: &BTreeMap<_, OpenArena>, arenas: usize| {
-            let sizes = by_id.values().filter(|open| is_spare(open)).map(|open| open.arena.region.data().end);
+            let sizes = by_id.values().filter(|open| is_spare(open)).map(|open| open.arena.data.len());
             sizes.clone().count() >= arenas
                 || sizes.sum::<usize>() as u64 > MAX_MAPPED.max(2 * largest_capacity())
         };
@@ -202,7 +202,7 @@ impl OpenArenas {
     /// A reference to the block that holds `len` bytes at `address`, and where in its arena they start.
     pub(in crate::buffer) fn find(&mut self, address: usize, len: usize) -> Option<(HeldBlock, usize)> {
         self.by_id.values_mut().find_map(|open| {
-            let offset = open.arena.region.offset_of(address)?;
+            let offset = open.arena.data.offset_of(address)?;
             Some((open.find(offset..offset.checked_add(len)?)?, offset))
         })
     }

@@ -35,7 +35,7 @@ pub(in crate::buffer) fn allocate(len: usize, zeroed: bool) -> Result<Reference>
     };
     let reference = Reference::new(held);
     if zeroed {
-        used_before.into_iter().for_each(|range| reference.region.fill(range, 0));
+        used_before.into_iter().for_each(|range| reference.data.fill(range, 0));
     }
     Ok(reference)
 }
@@ -93,10 +93,10 @@ impl OpenArenas {
         // When address space is nearly used up, a tight fit may still be possible.
         let arena = Arena::create(capacity, blocks, strategy)
             .or_else(|_| Arena::create(size, FEWEST_BLOCKS, strategy))?;
-        let (id, start) = (arena.id, arena.region.data().start);
+        let id = arena.id;
         let allocator = Allocator::new(&arena, strategy);
         self.by_id.insert(id, OpenArena::join(arena, Some(allocator), self.now)?);
-        Ok((id, start..start + size))
+        Ok((id, 0..size))
     }
 }
 

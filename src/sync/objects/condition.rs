@@ -1,8 +1,7 @@
 //! A condition variable between processes.
 
 use std::fmt;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
+use std::mem::ManuallyDrop;
 use std::time::Duration;
 
 use super::cells::Handover;
@@ -10,7 +9,7 @@ use super::cells::{CellRef, Kind, MAX_WAITERS, in_a_cell};
 use super::lock::LockGuard;
 use crate::error::{Error, Result};
 use crate::sync::deadline::{Deadline, in_time};
-use crate::sync::protocol::waitlist::Enlisted;
+use crate::sync::protocol::waitlist::WaitEntry;
 use crate::sys::process::fork::Process;
 
 /// A condition variable. Waiters wake in the order in which they came, never without a notification, and
@@ -79,7 +78,7 @@ impl Condition {
                 "{MAX_WAITERS} threads already wait for conditions that one process made"
             ))
         })?;
-        Ok(Waiter { condition: self, entry, has_left: false.into(), process: Process::current() })
+        Ok(Waiter { condition: self, entry, process: Process::current() })
     }
 
     /// Wakes up to `count` waiters, and says how many.
@@ -112,9 +111,7 @@ impl Condition {
 #[must_use]
 pub struct Waiter<'a> {
     condition: &'a Condition,
-    entry: Enlisted<'a>,
-    /// Relaxed: only the swap's uniqueness matters.
-    has_left: AtomicBool,
+    entry: &'a WaitEntry,
     process: Process,
 }
 
@@ -127,19 +124,11 @@ impl Waiter<'_> {
 
     /// Leaves the waiters, and says whether a notification came, even after the last timeout.
     pub fn finish(self) -> bool {
-        self.leave()
-    }
-
-    /// As [`Waiter::finish`], while another thread may be in [`Waiter::wait_timeout`], which then returns.
-    /// A second call says no.
-    pub fn withdraw(&self) -> bool {
-        let notified = self.leave();
-        self.entry.interrupt();
-        notified
+        ManuallyDrop::new(self).leave()
     }
 
     fn leave(&self) -> bool {
-        self.process.is_current() && !self.has_left.swap(true, Relaxed) && self.entry.leave()
+        self.process.is_current() && self.entry.leave()
     }
 }
 

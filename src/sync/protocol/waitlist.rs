@@ -14,7 +14,7 @@ const NOTIFIED: u32 = 2;
 
 #[derive(Default)]
 #[repr(C)]
-struct WaitEntry {
+pub(crate) struct WaitEntry {
     owner: AtomicU32,
     /// Which condition the owner waits for.
     condition: AtomicU32,
@@ -39,17 +39,16 @@ impl<const MAX_WAITERS: usize> Default for Waitlist<MAX_WAITERS> {
 impl<const MAX_WAITERS: usize> Waitlist<MAX_WAITERS> {
     /// Takes an entry, or `None` if living waiters have them all. The caller's lock orders this before the
     /// notification that it waits for.
-    pub(crate) fn enlist(&self, me: &impl Participant, condition: u32) -> Option<Enlisted<'_>> {
+    pub(crate) fn enlist(&self, me: &impl Participant, condition: u32) -> Option<&WaitEntry> {
         let free = |entry: &WaitEntry| entry.owner.load(Relaxed) == NOBODY && entry.change_owner(NOBODY, me);
         let abandoned = |entry: &WaitEntry| entry.take_if_owner_died(me);
         let index = self.entries.iter().position(free).or_else(|| self.entries.iter().position(abandoned))?;
         self.used.fetch_max(index as u32 + 1, Relaxed);
         let entry = &self.entries[index];
         entry.condition.store(condition, Relaxed);
-        let turn = self.next_turn.fetch_add(2, Relaxed) | 1;
         // Release: pairs with the load in `notify`, which then reads the owner and the condition.
-        entry.state.store(turn, Release);
-        Some(Enlisted { entry, turn })
+        entry.state.store(self.next_turn.fetch_add(2, Relaxed) | 1, Release);
+        Some(entry)
     }
 
     /// Wakes the `count` oldest living waiters for `condition`, and says how many there were.
@@ -103,42 +102,28 @@ impl WaitEntry {
         }
         alive
     }
-}
 
-/// An entry that a waiter has taken.
-#[derive(Clone, Copy)]
-pub(crate) struct Enlisted<'a> {
-    entry: &'a WaitEntry,
-    turn: u32,
-}
-
-impl Enlisted<'_> {
-    /// Waits for a notification, or for another thread's `leave`. False on a timeout, after which the entry
-    /// is still taken.
-    pub(crate) fn wait(self, policy: &mut impl WaitPolicy) -> bool {
+    /// Waits for a notification. False on a timeout, after which the entry is still taken.
+    pub(crate) fn wait(&self, policy: &mut impl WaitPolicy) -> bool {
         // Acquire: pairs with the exchange in `notify`.
-        let is_over = || self.entry.state.load(Acquire) != self.turn;
-        if is_over() || policy.spin(is_over) {
+        let state = self.state.load(Acquire);
+        let notified = || self.state.load(Acquire) == NOTIFIED;
+        if state == NOTIFIED || policy.spin(notified) {
             return true;
         }
-        while !is_over() {
+        while !notified() {
             let Some(sleep) = policy.next_sleep(LONGEST_SLEEP) else { return false };
-            futex::wait(&self.entry.state, self.turn, Some(sleep));
+            futex::wait(&self.state, state, Some(sleep));
         }
         true
     }
 
-    /// Gives the entry up, once, and says whether a notification reached it.
-    pub(crate) fn leave(self) -> bool {
+    /// Gives the entry up, and says whether a notification reached it.
+    pub(crate) fn leave(&self) -> bool {
         // AcqRel: pairs with the exchange in `notify`.
-        let notified = self.entry.state.swap(IDLE, AcqRel) == NOTIFIED;
+        let notified = self.state.swap(IDLE, AcqRel) == NOTIFIED;
         // Release: pairs with `change_owner`.
-        self.entry.owner.store(NOBODY, Release);
+        self.owner.store(NOBODY, Release);
         notified
-    }
-
-    /// Ends the `wait` of another thread, after `leave`. A new owner of the entry just sleeps again.
-    pub(crate) fn interrupt(self) {
-        futex::wake(&self.entry.state, u32::MAX);
     }
 }

@@ -1,7 +1,6 @@
 //! A queue's endless stream of bytes, laid over one sparse file: the header, the hot slots, then the cold
 //! chunks. [`Chunks`] says which chunk is where.
 
-use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::os::fd::AsFd;
 
@@ -9,16 +8,17 @@ use crate::error::{Error, Result};
 use crate::sync::protocol::chunks::Chunks;
 use crate::sys::fd::checked::CheckedFd;
 use crate::sys::files::largest_file;
-use crate::sys::files::sparse::{self, Window};
+use crate::sys::files::sparse;
 use crate::sys::memory::segment::{Backing, Segment, human_size};
+use crate::sys::memory::window::Window;
 use crate::sys::process::per_process::PerProcess;
 
 const CHUNK: usize = 128 << 10;
 pub(super) const SLOTS: usize = 8;
 pub(super) const HEADER_BYTES: usize = 3 * CHUNK;
-const HOT_BYTES: NonZeroUsize = NonZeroUsize::new(SLOTS * CHUNK).unwrap();
-const COLD_START: u64 = (HEADER_BYTES + HOT_BYTES.get()) as u64;
-const SMALLEST_FILE: u64 = COLD_START + HOT_BYTES.get() as u64;
+const HOT_BYTES: usize = SLOTS * CHUNK;
+const COLD_START: u64 = (HEADER_BYTES + HOT_BYTES) as u64;
+const SMALLEST_FILE: u64 = COLD_START + HOT_BYTES as u64;
 /// From this size on, a system call for one piece costs less than mapping its cold chunk.
 const LARGE_PIECE: usize = 16 << 10;
 
@@ -58,7 +58,7 @@ impl Storage {
             return Err(Error::Protocol(format!("the queue's segment is short: {size} bytes")));
         }
         Ok(Self {
-            hot: Window::lazy(segment.as_fd(), HEADER_BYTES as u64, HOT_BYTES)?,
+            hot: Window::new(segment.as_fd(), HEADER_BYTES as u64, HOT_BYTES)?,
             cold: [PerProcess::new(), PerProcess::new()],
             cold_chunks: (size - COLD_START) / CHUNK as u64,
         })
@@ -88,7 +88,7 @@ impl Stream<'_> {
     /// Whether the file has `len` bytes of memory, as it must if they were really written.
     #[inline]
     pub(super) fn could_hold(&self, len: u64) -> Result<bool> {
-        Ok(len <= HOT_BYTES.get() as u64 || len <= sparse::allocated(self.file.get()?)?)
+        Ok(len <= HOT_BYTES as u64 || len <= sparse::allocated(self.file.get()?)?)
     }
 
     /// Writes at `position`, and moves it on. It must stay within [`Stream::end_of`].
@@ -102,7 +102,7 @@ impl Stream<'_> {
                 self.chunks.begin(chunk);
             }
             match self.chunks.slot(chunk) {
-                Some(slot) => self.storage.hot.write(slot * CHUNK + offset, piece),
+                Some(slot) => self.hot()?.write(slot * CHUNK + offset, piece),
                 // Past this process's limit on file sizes the system call would raise SIGXFSZ.
                 None if len >= LARGE_PIECE && self.cold(chunk) + CHUNK as u64 <= largest_file() => {
                     sparse::write(self.file.get()?, self.cold(chunk) + offset as u64, piece)?
@@ -120,11 +120,13 @@ impl Stream<'_> {
             let (chunk, offset, len) = next_piece(position, left);
             left -= len;
             match self.chunks.slot(chunk) {
-                Some(slot) => self.storage.hot.read(slot * CHUNK + offset, len, into),
+                Some(slot) => self.hot()?.append_to(slot * CHUNK + offset, len, into),
                 None if len >= LARGE_PIECE => {
                     sparse::read(self.file.get()?, self.cold(chunk) + offset as u64, len, into)?
                 }
-                None => self.in_window(Side::Consumer, chunk, |window| window.read(offset, len, into))?,
+                None => {
+                    self.in_window(Side::Consumer, chunk, |window| window.append_to(offset, len, into))?
+                }
             }
         }
         Ok(())
@@ -155,6 +157,12 @@ impl Stream<'_> {
         }
     }
 
+    /// The hot slots, which take no memory before their first use.
+    #[inline]
+    fn hot(&self) -> Result<&Window> {
+        self.storage.hot.extend_to(HOT_BYTES).map(|()| &self.storage.hot)
+    }
+
     /// Where in the file a cold chunk lies.
     fn cold(&self, chunk: u64) -> u64 {
         COLD_START + chunk % self.storage.cold_chunks * CHUNK as u64
@@ -164,10 +172,7 @@ impl Stream<'_> {
         let mut last = self.storage.cold[side as usize].lock();
         let (_, window) = match &mut *last {
             Some(mapped) if mapped.0 == chunk => mapped,
-            other => {
-                const LEN: NonZeroUsize = NonZeroUsize::new(CHUNK).unwrap();
-                other.insert((chunk, Window::populated(self.file.get()?, self.cold(chunk), LEN)?))
-            }
+            other => other.insert((chunk, Window::populated(self.file.get()?, self.cold(chunk), CHUNK)?)),
         };
         copy(window);
         Ok(())

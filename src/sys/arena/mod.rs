@@ -2,5 +2,4 @@
 
 pub(crate) mod fd_store;
 pub(crate) mod file;
-pub(crate) mod region;
 pub(crate) mod sealed;

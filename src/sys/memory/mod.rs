@@ -3,3 +3,4 @@
 pub(crate) mod copy;
 pub(crate) mod mapping;
 pub(crate) mod segment;
+pub(crate) mod window;
