@@ -41,6 +41,15 @@ pub extern "C" fn shmpipe_settings_new(
     give(settings, "settings", || Ok(shmpipe_settings(Context::builder())))
 }
 
+/// Makes a copy of the settings. Free it with `shmpipe_settings_free`.
+#[unsafe(no_mangle)]
+pub extern "C" fn shmpipe_settings_copy(
+    settings: Option<&shmpipe_settings>,
+    copy: Option<&mut MaybeUninit<*mut shmpipe_settings>>,
+) -> shmpipe_result {
+    give(copy, "copy", || Ok(shmpipe_settings(required(settings, "settings")?.0.clone())))
+}
+
 /// Frees the settings. Contexts that were made from them go on.
 #[unsafe(no_mangle)]
 pub extern "C" fn shmpipe_settings_free(settings: Option<Box<shmpipe_settings>>) {
