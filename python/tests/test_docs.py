@@ -11,7 +11,7 @@ BLOCK = re.compile(r"^ *```python\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 
 
 def blocks():
-    for pattern in ("README.md", "python/README.md", "docs/*.md"):
+    for pattern in ("README.md", "python/PYPI.md", "docs/*.md"):
         for page in sorted(PROJECT.glob(pattern)):
             text = page.read_text()
             for block in BLOCK.finditer(text):
