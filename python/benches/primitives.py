@@ -5,12 +5,16 @@
 It needs the `bench` extra, and a release build. Each figure is the median of the rounds.
 """
 
+import asyncio
 import contextlib
+import multiprocessing.connection
 import os
 import pickle
 import signal
+import socket
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -25,10 +29,20 @@ SMALL = {"id": 12345, "kind": "frame", "box": (0.5, 0.25, 4, 3)}
 ARRAY_BYTES = 64 << 20
 BATCH = 500
 
+# What a step of a simulator gives: an observation, a reward, two flags and details.
+STEP = (np.linspace(0, 1, 17), np.float64(0.5), False, True, {"velocity": np.ones(3, np.float32)})
+CHILDREN = 8
+
 Make = Callable[[], Any]
+Exchange = tuple[Callable[[], Awaitable[object]], Callable[[], Awaitable[object]]]
 
 
-def pipe_trip(make: Make, methods: tuple[str, str], count: int) -> float:
+@dataclass
+class Transition:
+    step: object
+
+
+def pipe_trip(make: Make, methods: tuple[str, str], count: int, message: object = MESSAGE) -> float:
     here, there = make()
 
     def echo() -> None:
@@ -39,13 +53,95 @@ def pipe_trip(make: Make, methods: tuple[str, str], count: int) -> float:
     send, receive = (getattr(here, method) for method in methods)
     with running(echo):
         for _ in range(count // 10):
-            send(MESSAGE)
-            assert receive() == MESSAGE
+            send(message)
+            answer = receive()
+        assert repr(answer) == repr(message)
         began = time.perf_counter()
         for _ in range(count):
-            send(MESSAGE)
+            send(message)
             receive()
         return (time.perf_counter() - began) / count
+
+
+def view_trip(count: int) -> float:
+    return pipe_trip(shmpipe.Pipe, ("send", "recv"), count, shmpipe.zeros((100, 100))[5, 3:20])
+
+
+async def over_pipe(end: shmpipe.Connection) -> Exchange:
+    return partial(end.send_bytes_async, MESSAGE), end.recv_bytes_async
+
+
+async def over_streams(end: socket.socket) -> Exchange:
+    reader, writer = await asyncio.open_connection(sock=end)
+
+    async def send() -> None:
+        writer.write(MESSAGE)
+        await writer.drain()
+
+    return send, partial(reader.readexactly, len(MESSAGE))
+
+
+def asyncio_trip(
+    make: Make, over: Callable[[Any], Awaitable[Exchange]], count: int, work: float = 0
+) -> float:
+    """The peer works for `work` seconds before each answer."""
+    here, there = make()
+
+    async def echo() -> None:
+        send, receive = await over(there)
+        while True:
+            await receive()
+            end = time.perf_counter() + work
+            while work and time.perf_counter() < end:
+                pass
+            await send()
+
+    async def ask() -> float:
+        send, receive = await over(here)
+        for _ in range(count // 10):
+            await send()
+            assert await receive() == MESSAGE
+        began = time.perf_counter()
+        for _ in range(count):
+            await send()
+            await receive()
+        return (time.perf_counter() - began) / count
+
+    with running(lambda: asyncio.run(echo())):
+        return asyncio.run(ask())
+
+
+def serve_children(make: Make, wait: Callable[[list[Any]], list[Any]], count: int) -> float:
+    """Seconds for each request, when every child asks again as soon as it has its answer."""
+    ends, far_ends = zip(*(make() for _ in range(CHILDREN)), strict=True)
+
+    def ask(end: Any) -> None:
+        while True:
+            end.send(SMALL)
+            end.recv()
+
+    def serve(requests: int) -> float:
+        began, served, watched = time.perf_counter(), 0, list(ends)
+        while served < requests:
+            for end in wait(watched):
+                end.send(end.recv())
+                served += 1
+        return (time.perf_counter() - began) / served
+
+    with running(*(partial(ask, end) for end in far_ends)):
+        for end in ends:
+            end.poll(None)
+        serve(count // 10)
+        return serve(count)
+
+
+def make_and_close(make: Make, count: int) -> float:
+    began = time.perf_counter()
+    for _ in range(count):
+        here, there = make()
+        here.close()
+        there.close()
+    return (time.perf_counter() - began) / count
 
 
 def exchange(make: Make, item: object, answer: Callable[[Any], object], count: int) -> float:
@@ -170,6 +266,17 @@ def pipe_work(methods: tuple[str, str]) -> Work:
     return Work(partial(pipe_trip, shmpipe.Pipe, methods, 100_000), {"multiprocessing.Pipe": (peer, 15)})
 
 
+def object_work(message: object, target: float) -> Work:
+    peer = partial(pipe_trip, FORK.Pipe, ("send", "recv"), 1_500, message)
+    ours = partial(pipe_trip, shmpipe.Pipe, ("send", "recv"), 10_000, message)
+    return Work(ours, {"multiprocessing.Pipe": (peer, target)})
+
+
+def asyncio_work(count: int, work: float, target: float) -> Work:
+    peer = partial(asyncio_trip, socket.socketpair, over_streams, min(count, 2_000), work)
+    return Work(partial(asyncio_trip, shmpipe.Pipe, over_pipe, count, work), {"streams": (peer, target)})
+
+
 def lock_work(measure: Callable[[Make, int], float]) -> Work:
     peers: dict[str, tuple[Measure, float]] = {
         "multiprocessing.Lock": (partial(measure, FORK.Lock, 500_000), 1),
@@ -181,6 +288,22 @@ def lock_work(measure: Callable[[Make, int], float]) -> Work:
 WORKS = {
     "pipe-bytes": pipe_work(("send_bytes", "recv_bytes")),
     "pipe-pickled": pipe_work(("send", "recv")),
+    "pipe-step": object_work(STEP, 8),
+    "pipe-step-in-dataclass": object_work(Transition(STEP), 1),
+    "pipe-view": Work(
+        partial(view_trip, 10_000),
+        {"multiprocessing.Pipe": (partial(pipe_trip, FORK.Pipe, ("send", "recv"), 1_500, np.zeros(1)), 5)},
+    ),
+    "asyncio": asyncio_work(10_000, 0, 3),
+    "asyncio-slow-peer": asyncio_work(500, 300e-6, 1),
+    "wait": Work(
+        partial(serve_children, shmpipe.Pipe, shmpipe.wait, 20_000),
+        {"multiprocessing": (partial(serve_children, FORK.Pipe, multiprocessing.connection.wait, 5_000), 4)},
+    ),
+    "pipe-make-close": Work(
+        partial(make_and_close, shmpipe.Pipe, 1_000),
+        {"multiprocessing.Pipe": (partial(make_and_close, FORK.Pipe, 5_000), 0.33)},
+    ),
     "queue-round-trip": Work(
         partial(queue_trip, shmpipe.Queue, 30_000),
         {"multiprocessing.Queue": (partial(queue_trip, FORK.Queue, 1_500), 10)},

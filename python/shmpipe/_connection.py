@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from . import _native
 from ._arrays import Reduction
+from ._asyncio import Waits
 from ._descriptor import Descriptor
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
-
-    from ._asyncio import Waits
 
 
 class Connection(_native.Connection):
@@ -24,19 +24,19 @@ class Connection(_native.Connection):
 
     async def send_async(self, obj: object) -> None:
         """As `send`. If it is cancelled, the peer gets no part of the message."""
-        await self._async().send(self._try_send, _native.Outgoing.of_object(obj))
+        await self._async().send(self._send_step, self._give_up, _native.Outgoing.of_object(obj))
 
     async def send_bytes_async(self, buf: ReadableBuffer, offset: int = 0, size: int | None = None) -> None:
         """As `send_bytes`. If it is cancelled, the peer gets no part of the message."""
-        await self._async().send(self._try_send, _native.Outgoing.of_bytes(buf, offset, size))
+        await self._async().send(self._send_step, self._give_up, _native.Outgoing.of_bytes(buf, offset, size))
 
     async def recv_async(self) -> Any:
         """As `recv`. If it is cancelled, no message is lost."""
-        return await self._async().repeat(self._try_recv, True)
+        return await self._async().receive(partial(self._recv_step, True))
 
     async def recv_bytes_async(self) -> bytes:
         """As `recv_bytes`. If it is cancelled, no message is lost."""
-        message: bytes = await self._async().repeat(self._try_recv, False)
+        message: bytes = await self._async().receive(partial(self._recv_step, False))
         return message
 
     def close(self) -> None:
@@ -47,9 +47,6 @@ class Connection(_native.Connection):
 
     def _async(self) -> Waits:
         if self._waits is None:
-            # Importing asyncio would slow the start of every process that never uses it.
-            from ._asyncio import Waits
-
             self._waits = Waits()
         return self._waits
 
@@ -67,6 +64,7 @@ class Connection(_native.Connection):
         return _adopt, (descriptors, send_lock, self.readable, self.writable)
 
 
+# Pickles name it, so its name and arguments stay.
 def _adopt(
     descriptors: list[Descriptor], send_lock: _native.Lock, readable: bool, writable: bool
 ) -> Connection:

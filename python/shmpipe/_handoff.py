@@ -1,89 +1,48 @@
 """Attachments for channels that carry only bytes, such as multiprocessing's.
 
-The sender keeps the attachment, and the pickle holds a ticket. The receiver connects to a thread of the
-sender's to collect it.
+The sender keeps the attachment, and the pickle holds an address and a secret key. The receiver connects to
+a thread of the sender's to collect it.
 """
 
-import contextlib
-import itertools
 import os
 import sys
-import threading
 import weakref
 from multiprocessing import parent_process, util
 from multiprocessing.context import get_spawning_popen
-from typing import Any
 
 from . import _native
 
 # How long a child process puts off its exit for a receiver, after the last one came.
-LINGER_SECONDS = 5.0
+_EXIT_DELAY_SECONDS = 5.0
+# A key holds the sender's user above its secret. The first release's keys are small, and so name root.
+_SECRET_BYTES = 12
+
+# More than one only if threads raced to start the first.
+_servers: list[_native.HandoffServer] = []
 
 
-class _Server:
-    def __init__(self) -> None:
-        self._listener: _native.Listener | None = None
-        self._waiting: dict[int, object] = {}
-        self._tickets = itertools.count()
-        self._change = threading.Condition()
-
-    def deposit(self, attachment: object) -> tuple[str, int]:
-        with self._change:
-            if self._listener is None:
-                listener = _native.Listener(None)
-                _start(self._serve, listener)
-                self._listener = listener
-            ticket = next(self._tickets)
-            self._waiting[ticket] = attachment
-        if (popen := get_spawning_popen()) is not None:
-            # The new process may die before it collects.
-            weakref.finalize(popen, self._waiting.pop, ticket, None).atexit = False
-        return self._listener.address, ticket
-
-    def _serve(self, listener: _native.Listener) -> None:
-        while True:
-            # At the descriptor limit it fails, and may be called again.
-            with contextlib.suppress(OSError):
-                if link := listener.accept(True):
-                    _start(self._hand_over, _native.Connection(link))
-
-    def _hand_over(self, client: _native.Connection) -> None:
-        with contextlib.closing(client), contextlib.suppress(OSError, EOFError, ValueError):
-            ticket = int(client.recv_bytes())
-            client.send(self._waiting.get(ticket))
-            with self._change:
-                self._waiting.pop(ticket, None)
-                self._change.notify_all()
-
-    def linger(self) -> None:
-        with self._change:
-            while self._waiting and self._change.wait(LINGER_SECONDS):
-                pass
-
-    def forget(self) -> None:
-        self._waiting.clear()
-
-
-def _start(target: Any, argument: object) -> None:
-    threading.Thread(target=target, args=(argument,), name="shmpipe-handoff", daemon=True).start()
-
-
-_server = _Server()
-
-
-def deposit(attachment: object) -> tuple[str, int]:
+def deposit(attachment: _native.Buffer | _native.Descriptor) -> tuple[str, int]:
     """Keeps `attachment`, and returns the arguments with which any process can `collect` it, once."""
-    return _server.deposit(attachment)
+    if not _servers:
+        _servers.append(_native.HandoffServer())
+    server = _servers[0]
+    key = int.from_bytes(server.user.to_bytes(4) + os.urandom(_SECRET_BYTES))
+    server.deposit(key, attachment)
+    if (popen := get_spawning_popen()) is not None:
+        # The new process may die before it collects.
+        weakref.finalize(popen, _discard, key).atexit = False
+    return server.address, key
 
 
-def collect(address: str, ticket: int) -> object:
+def _discard(key: int) -> None:
+    for server in _servers:
+        server.discard(key)
+
+
+def collect(address: str, key: int) -> object:
     try:
-        link = _native.NewConnection.connect(address, True)
-        assert link is not None
-        with contextlib.closing(_native.Connection(link)) as sender:
-            sender.send_bytes(b"%d" % ticket)
-            attachment = sender.recv()
-    except (ConnectionError, EOFError) as error:
+        attachment = _native.collect(address, key, key >> 8 * _SECRET_BYTES)
+    except EOFError as error:
         raise ConnectionError(
             "the process that sent a shared array, lock, queue or connection through multiprocessing has"
             " exited; keep it alive until it is received, or use shmpipe.Queue, whose items outlive it"
@@ -93,26 +52,26 @@ def collect(address: str, ticket: int) -> object:
     return attachment
 
 
-def _start_afresh() -> None:
-    global _server
-    _server.forget()
-    _server = _Server()
+def _leave_to_parent() -> None:
+    while _servers:
+        _servers.pop().leave_to_parent()
 
 
-def _linger() -> None:
+def _wait_for_receivers() -> None:
     if parent_process() is not None:
-        _server.linger()
+        for server in _servers:
+            server.wait_for_receivers(_EXIT_DELAY_SECONDS)
 
 
-def _linger_at_exit(_: object = None) -> None:
+def _wait_at_exit(_: object = None) -> None:
     # After a queue's feeder thread, which pickles, has been joined at priority -5.
-    util.Finalize(None, _linger, exitpriority=-10)
+    util.Finalize(None, _wait_for_receivers, exitpriority=-10)
 
 
 # Pickles name `collect` by the module that it had in the first release.
 collect.__module__ = "shmpipe._courier"
 sys.modules[collect.__module__] = sys.modules[__name__]
 
-os.register_at_fork(after_in_child=_start_afresh)
-util.register_after_fork(_linger_at_exit, _linger_at_exit)
-_linger_at_exit()
+os.register_at_fork(after_in_child=_leave_to_parent)
+util.register_after_fork(_wait_at_exit, _wait_at_exit)
+_wait_at_exit()

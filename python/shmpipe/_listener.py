@@ -7,6 +7,7 @@ from multiprocessing.connection import answer_challenge, deliver_challenge
 from typing import Any, NoReturn, Self
 
 from . import _native
+from ._asyncio import Waits, asyncio
 from ._connection import Connection
 
 Address = str | bytes | os.PathLike[str]
@@ -47,20 +48,18 @@ class Listener:
 
     def accept(self) -> Connection:
         """Waits for the next client."""
-        link = self._open().accept(True)
-        assert link is not None
+        new = self._open().accept(True)
+        assert new is not None
         self._last_accepted = ""
-        return _authenticate(Connection(link), _AS_LISTENER, self._authkey)
+        return _authenticate(Connection(new), _AS_LISTENER, self._authkey)
 
     async def accept_async(self) -> Connection:
         """As `accept`."""
-        from ._asyncio import Waits
-
         listener = self._open()
-        while (link := listener.accept(False)) is None:
-            await Waits().readable(listener.fileno())
+        while (new := listener.accept(False)) is None:
+            await Waits().readable(listener.fileno(), stays=False)
         self._last_accepted = ""
-        return await _authenticate_async(Connection(link), _AS_LISTENER, self._authkey)
+        return await _authenticate_async(Connection(new), _AS_LISTENER, self._authkey)
 
     def fileno(self) -> int:
         """A descriptor for `select`, which is readable when a client may have come."""
@@ -90,19 +89,17 @@ class Listener:
 def Client(address: Address, family: str | None = None, authkey: bytes | None = None) -> Connection:
     """Connects to a `Listener`, in Python or in Rust."""
     _check(family, authkey)
-    link = _native.NewConnection.connect(_text(address), True)
-    assert link is not None
-    return _authenticate(Connection(link), _AS_CLIENT, authkey)
+    new = _native.NewConnection.connect(_text(address), True)
+    assert new is not None
+    return _authenticate(Connection(new), _AS_CLIENT, authkey)
 
 
 async def connect_async(address: Address, *, authkey: bytes | None = None) -> Connection:
     """As `Client`."""
-    import asyncio
-
     _check(None, authkey)
-    while (link := _native.NewConnection.connect(_text(address), False)) is None:
+    while (new := _native.NewConnection.connect(_text(address), False)) is None:
         await asyncio.sleep(_RETRY_SECONDS)
-    return await _authenticate_async(Connection(link), _AS_CLIENT, authkey)
+    return await _authenticate_async(Connection(new), _AS_CLIENT, authkey)
 
 
 def _check(family: str | None, authkey: bytes | None) -> None:
@@ -142,8 +139,6 @@ def _authenticate(connection: Connection, challenges: _Challenges, authkey: byte
 async def _authenticate_async(
     connection: Connection, challenges: _Challenges, authkey: bytes | None
 ) -> Connection:
-    import asyncio
-
     if authkey is not None:
         # After a cancellation, the close also ends the thread's wait.
         with _closed_on_error(connection):

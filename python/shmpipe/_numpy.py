@@ -41,19 +41,10 @@ def when_loaded(callback: Callable[[Any], None]) -> None:
         callback(_numpy)
 
 
-class _Lazy:
-    def __getattr__(self, name: str) -> Any:
-        # Tools such as `inspect` and `doctest` look for these in everything that a module holds.
-        if name.startswith("__"):
-            raise AttributeError(name)
-        value = vars(self)[name] = getattr(load(), name)
-        return value
-
-
 if TYPE_CHECKING:
     import numpy as np
 else:
-    np = _Lazy()
+    np = _imports.LazyModule(load)
 
 _native.set_hook("load_numpy", load)
 # A finalizer can import nothing, and each child would otherwise do it anew.

@@ -44,7 +44,7 @@ def _reduce_descriptor(descriptor: Descriptor) -> Reduction:
         if first is not descriptor:
             return operator.getitem, ((first,), 0)
         return _adopt, (DupFd(descriptor.fileno()),)
-    return _handoff.collect, _handoff.deposit(Descriptor(os.dup(descriptor.fileno())))
+    return _handoff.collect, _handoff.deposit(descriptor)
 
 
 def _reduce_buffer(buffer: _native.Buffer) -> Reduction:

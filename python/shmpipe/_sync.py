@@ -1,20 +1,19 @@
 """What Python adds to the native locks: `Condition`, and the hook before a wait."""
 
 import sys
-import threading
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
+from . import _native
+from ._asyncio import Takers, asyncio
+from ._awaitables import as_step
 from ._native import Counter, Event, Lock, RLock, Waiters, set_hook
 
 _T = TypeVar("_T")
 
 # Called before a wait for an event or a counter. A pool's worker sets it, to run the awaited jobs itself.
 before_wait: Callable[[Event | Counter], None] | None = None
-
-# How long an interrupted wait tries to get its lock back.
-_RETAKE_SECONDS = 0.05
 
 
 def _before_wait(awaited: Event | Counter) -> None:
@@ -25,13 +24,7 @@ def _before_wait(awaited: Event | Counter) -> None:
 set_hook("before_wait", _before_wait)
 
 
-class _Debts(threading.local):
-    """How many releases this thread will make of a lock that an interrupted wait could not get back."""
-
-    count = 0
-
-
-class Condition:
+class Condition(_native.Condition):
     """A condition variable. Waiters wake oldest first, and a dead one uses up no notification."""
 
     def __init__(self, lock: Lock | RLock | None = None) -> None:
@@ -45,7 +38,7 @@ class Condition:
 
     def __setstate__(self, state: tuple[Lock | RLock, Waiters]) -> None:
         self._lock, self._waiters = state
-        self._debts = _Debts()
+        self._bind(*state)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}({self._lock!r})>"
@@ -53,47 +46,6 @@ class Condition:
     def locked(self) -> bool:
         """Whether anyone holds the lock."""
         return self._lock.locked()
-
-    def acquire(self, block: bool = True, timeout: float | None = None) -> bool:
-        """Takes the lock, and says whether it did."""
-        taken = self._lock.acquire(block, timeout)
-        self._debts.count = 0
-        return taken
-
-    def release(self) -> None:
-        """Releases the lock."""
-        if self._debts.count:
-            self._debts.count -= 1
-        else:
-            self._lock.release()
-
-    __enter__ = acquire
-
-    def __exit__(self, *_: Any) -> None:
-        self.release()
-
-    def wait(self, timeout: float | None = None) -> bool:
-        """Releases the lock, waits for a notification, and takes the lock again. False on a timeout."""
-        depth = self._depth("must acquire() condition before using wait()")
-        missing = 0
-
-        def release() -> None:
-            nonlocal missing
-            while missing < depth:
-                missing += 1
-                self._lock.release()
-
-        patience: float | None = _RETAKE_SECONDS
-        try:
-            notified = self._waiters.wait(release, timeout)
-            patience = None
-            return notified
-        finally:
-            try:
-                while missing and self._lock.acquire(True, patience):
-                    missing -= 1
-            finally:
-                self._debts.count = missing
 
     def wait_for(self, predicate: Callable[[], _T], timeout: float | None = None) -> _T:
         """Waits until `predicate()` is true or the time is up, and returns its last result."""
@@ -103,6 +55,52 @@ class Condition:
             if left is not None and left <= 0:
                 break
             self.wait(left)
+        return result
+
+    async def acquire_async(self) -> bool:
+        """As `acquire`. If it is cancelled, nothing is taken."""
+        return await self._lock.acquire_async()
+
+    __aenter__ = acquire_async
+
+    async def __aexit__(self, *_: object) -> None:
+        self._lock.release()
+
+    async def wait_async(self) -> bool:
+        """As `wait`. If it is cancelled, it takes the lock again first, and uses up no notification."""
+        missing = self._depth("must acquire() condition before using wait()")
+        waiter, notified = self._waiters.enlist(), False
+        for _ in range(missing):
+            self._lock.release()
+        try:
+            notified = await Takers.of(self._waiters).take(as_step(waiter.wait), waiter.wait)
+        except asyncio.CancelledError:
+            waiter.leave(False)
+            await self._retake(missing)
+            raise
+        try:
+            await self._retake(missing)
+        except BaseException:
+            notified = False
+            raise
+        finally:
+            waiter.leave(notified)
+        return True
+
+    async def _retake(self, depth: int) -> None:
+        cancellation = None
+        while depth:
+            try:
+                depth -= await self._lock.acquire_async()
+            except asyncio.CancelledError as error:
+                cancellation = error
+        if cancellation is not None:
+            raise cancellation
+
+    async def wait_for_async(self, predicate: Callable[[], _T]) -> _T:
+        """As `wait_for`."""
+        while not (result := predicate()):
+            await self.wait_async()
         return result
 
     def notify(self, n: int = 1) -> None:

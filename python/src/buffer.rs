@@ -30,6 +30,11 @@ impl Buffer {
         PyClassInitializer::from(memory).add_subclass(Self { inner: buffer, is_copy })
     }
 
+    /// Its length if pickling made it, and else zero.
+    pub fn copied_bytes(&self) -> usize {
+        if self.is_copy { self.inner.len() } else { 0 }
+    }
+
     pub fn attachment(&self) -> Attachment {
         self.inner.clone().into()
     }

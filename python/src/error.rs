@@ -49,6 +49,8 @@ pub trait OrRaise<T> {
 impl<T> OrRaise<T> for shmpipe::Result<T> {
     #[inline]
     fn or_raise(self) -> PyResult<T> {
+        // Nearly every method comes by here, so this covers those that run Python code only by chance.
+        crate::thread_exit::protect();
         self.map_err(exception)
     }
 }

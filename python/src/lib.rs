@@ -7,6 +7,7 @@ mod codec;
 mod connection;
 mod descriptor;
 mod error;
+mod handoff;
 mod imports;
 mod memory;
 mod named;
@@ -25,6 +26,8 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     codec::register(module)?;
     connection::register(module)?;
     module.add_class::<descriptor::Descriptor>()?;
+    module.add_class::<handoff::HandoffServer>()?;
+    module.add_function(wrap_pyfunction!(handoff::collect, module)?)?;
     memory::register(module)?;
     named::register(module)?;
     module.add_class::<words::Words>()?;

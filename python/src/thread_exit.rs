@@ -12,6 +12,18 @@ pub fn protect() {
     let _ = glibc::HANDLER.try_with(|_| ());
 }
 
+/// Whether the interpreter is past the point from which only the thread that ends it runs.
+pub fn python_has_ended() -> bool {
+    // SAFETY: it can be called at any time, without the GIL.
+    unsafe { pyo3::ffi::Py_IsInitialized() == 0 }
+}
+
+#[inline]
+pub fn this_thread() -> usize {
+    // SAFETY: it has no preconditions.
+    unsafe { libc::pthread_self() as usize }
+}
+
 #[cfg(target_env = "gnu")]
 mod glibc {
     use std::ffi::{c_int, c_void};
@@ -53,11 +65,9 @@ mod glibc {
     }
 
     extern "C" fn sleep_if_python_has_ended(_: *mut c_void) {
-        // SAFETY: both can be called at any time, without the GIL.
-        unsafe {
-            while pyo3::ffi::Py_IsInitialized() == 0 {
-                libc::pause();
-            }
+        while super::python_has_ended() {
+            // SAFETY: it has no preconditions.
+            unsafe { libc::pause() };
         }
     }
 }

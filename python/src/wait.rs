@@ -1,4 +1,4 @@
-//! Waits that release the GIL and answer Ctrl-C.
+//! Waits that release the GIL, answer Ctrl-C, and let gevent's other greenlets run.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -9,10 +9,14 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use shmpipe::Error;
 
+use crate::cached::name;
 use crate::error::exception;
+use crate::imports::MODULES;
 
 /// The longest that a thread goes without running signal handlers.
 pub const SLICE: Duration = Duration::from_millis(100);
+/// The longest that a greenlet keeps the others from running.
+const GREENLET_SLICE: Duration = Duration::from_micros(100);
 
 /// A timeout in seconds as `multiprocessing` reads it: `None` is for ever, and a negative one is zero.
 pub fn timeout(seconds: Option<f64>) -> PyResult<Option<Duration>> {
@@ -30,6 +34,7 @@ impl FromPyObject<'_, '_> for Block {
     type Error = PyErr;
 
     fn extract(value: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        crate::thread_exit::protect();
         value.is_truthy().map(Self)
     }
 }
@@ -40,65 +45,170 @@ impl Block {
     }
 }
 
+/// One wait, cut into slices between which Python code can run.
+pub struct Slices<'py> {
+    py: Python<'py>,
+    timeout: Option<Duration>,
+    /// Without a timeout, the clock is first read after one slice.
+    start: Option<Instant>,
+    /// `gevent.sleep`, if gevent has patched the standard library.
+    greenlet_sleep: Option<Bound<'py, PyAny>>,
+}
+
+impl<'py> Slices<'py> {
+    #[inline]
+    pub fn new(py: Python<'py>, timeout: Option<Duration>) -> PyResult<Self> {
+        let start = timeout.filter(|timeout| !timeout.is_zero()).map(|_| Instant::now());
+        Ok(Self { py, timeout, start, greenlet_sleep: greenlet_sleep(py)? })
+    }
+
+    /// Whether other greenlets of this thread run between slices.
+    pub fn is_cooperative(&self) -> bool {
+        self.greenlet_sleep.is_some()
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.start.map_or(Duration::ZERO, |start| start.elapsed())
+    }
+
+    #[inline]
+    fn left(&self) -> Duration {
+        self.timeout.map_or(Duration::MAX, |timeout| timeout.saturating_sub(self.elapsed()))
+    }
+
+    /// How long the next slice may block.
+    #[inline]
+    pub fn next(&self) -> Duration {
+        self.left().min(if self.greenlet_sleep.is_some() { GREENLET_SLICE } else { SLICE })
+    }
+
+    /// How long to sleep before another look at something that wakes nobody. It grows with the wait.
+    pub fn polling_interval(&self) -> Duration {
+        (self.elapsed() / 8).clamp(Duration::from_micros(20), Duration::from_millis(10)).min(self.left())
+    }
+
+    /// Follows a slice that brought nothing. It runs signal handlers, and says whether time is left.
+    #[cold]
+    pub fn pause(&mut self) -> PyResult<bool> {
+        self.py.check_signals()?;
+        self.start.get_or_insert_with(Instant::now);
+        if self.left().is_zero() {
+            return Ok(false);
+        }
+        if let Some(sleep) = &self.greenlet_sleep {
+            sleep.call1((self.polling_interval().as_secs_f64(),))?;
+        }
+        Ok(true)
+    }
+
+    /// As [`Slices::pause`], and then sleeps for the polling interval.
+    #[cold]
+    pub fn sleep(&mut self) -> PyResult<bool> {
+        let has_time = self.pause()?;
+        if has_time && self.greenlet_sleep.is_none() {
+            let interval = self.polling_interval();
+            self.py.detach(|| std::thread::sleep(interval));
+        }
+        Ok(has_time)
+    }
+}
+
+#[inline]
+fn greenlet_sleep(py: Python<'_>) -> PyResult<Option<Bound<'_, PyAny>>> {
+    let Some(monkey) = MODULES.lookup(name!(py, "gevent.monkey"))? else { return Ok(None) };
+    let is_patched = |module| monkey.call_method1("is_module_patched", (module,))?.is_truthy();
+    // It fails only while gevent is imported, or torn down.
+    if !["threading", "select", "time"].into_iter().any(|module| is_patched(module).unwrap_or(false)) {
+        return Ok(None);
+    }
+    Ok(MODULES.lookup(name!(py, "gevent"))?.and_then(|gevent| gevent.getattr("sleep").ok()))
+}
+
 /// Calls `attempt` without the GIL, with one slice of `timeout` after another, for as long as it fails
-/// with `TimedOut`. Signal handlers run between slices. `None` means that the time ran out.
+/// with `TimedOut` or `Interrupted`. Signal handlers run between slices. `None` means that the time ran out.
 #[inline]
 pub fn in_slices<T: Send>(
     py: Python<'_>,
     timeout: Option<Duration>,
     mut attempt: impl FnMut(Duration) -> shmpipe::Result<T> + Send,
 ) -> PyResult<Option<T>> {
-    let start = timeout.filter(|&timeout| timeout > SLICE).map(|_| Instant::now());
-    let mut left = timeout.unwrap_or(Duration::MAX);
+    let mut slices = Slices::new(py, timeout)?;
     loop {
-        match py.detach(|| attempt(left.min(SLICE))) {
+        let slice = slices.next();
+        match py.detach(|| attempt(slice)) {
             Ok(value) => return Ok(Some(value)),
-            Err(Error::TimedOut) => py.check_signals()?,
+            Err(Error::TimedOut | Error::Interrupted) if slices.pause()? => {}
+            Err(Error::TimedOut | Error::Interrupted) => return Ok(None),
             Err(error) => return Err(exception(error)),
-        }
-        if left <= SLICE {
-            return Ok(None);
-        }
-        if let Some((timeout, start)) = timeout.zip(start) {
-            left = timeout.saturating_sub(start.elapsed());
         }
     }
 }
 
+/// As [`in_slices`] with no timeout. The outer error is a signal handler's.
+pub fn until_done<T: Send>(
+    py: Python<'_>,
+    mut attempt: impl FnMut(Duration) -> shmpipe::Result<T> + Send,
+) -> PyResult<shmpipe::Result<T>> {
+    let outcome = in_slices(py, None, |slice| match attempt(slice) {
+        Err(error @ (Error::TimedOut | Error::Interrupted)) => Err(error),
+        outcome => Ok(outcome),
+    });
+    Ok(outcome?.unwrap_or(Err(Error::TimedOut)))
+}
+
+/// The result of one step of an awaitable call.
+#[derive(IntoPyObject)]
+pub enum Step<T> {
+    Done((T,)),
+    /// The descriptor to wait on, or -1 if there is none.
+    Pending(std::os::fd::RawFd),
+}
+
+impl<T> Step<T> {
+    pub const NOT_YET: Self = Self::Pending(-1);
+}
+
+impl<T> From<Option<T>> for Step<T> {
+    fn from(outcome: Option<T>) -> Self {
+        outcome.map_or(Self::NOT_YET, |value| Self::Done((value,)))
+    }
+}
+
 thread_local! {
-    /// Ends this thread's current [`interruptible`] call when it is set.
+    /// Set while this thread is in [`interruptible`].
     static STOP: Cell<Option<Arc<AtomicBool>>> = const { Cell::new(None) };
     static RAISED: Cell<Option<PyErr>> = const { Cell::new(None) };
 }
 
-/// Runs a blocking call of a context whose interrupt check is [`must_stop`], without the GIL. Unlike
-/// [`in_slices`] it does not start again after a signal, so it suits a send that is under way.
+/// Runs a blocking call of a context whose interrupt check is [`must_stop`], without the GIL. Signal
+/// handlers run within it, so unlike [`in_slices`] it suits a send, which cannot be taken up again.
 ///
 /// The outer error is a signal handler's. The inner one is `Interrupted` if `stop` was set.
 #[inline]
 pub fn interruptible<T: Send>(
     py: Python<'_>,
-    stop: Option<Arc<AtomicBool>>,
+    stop: Arc<AtomicBool>,
     call: impl FnOnce() -> shmpipe::Result<T> + Send,
 ) -> PyResult<shmpipe::Result<T>> {
-    let outer = STOP.replace(stop);
+    STOP.set(Some(stop));
     let result = py.detach(call);
-    STOP.set(outer);
+    STOP.set(None);
     match result {
         Err(Error::Interrupted) => RAISED.take().map_or(Ok(result), Err),
         _ => Ok(result),
     }
 }
 
-/// Runs signal handlers, and says whether the wait in [`interruptible`] must end.
+/// Whether a sleep that brought nothing must end the call. Outside [`interruptible`] it always does.
 pub fn must_stop() -> bool {
+    // It is taken out, as a signal handler may wait too.
+    let Some(stop) = STOP.take() else { return true };
     if let Some(Err(raised)) = Python::try_attach(|py| py.check_signals()) {
         RAISED.set(Some(raised));
         return true;
     }
-    let stop = STOP.take();
     // Relaxed: the flag guards no other memory.
-    let stopped = stop.as_ref().is_some_and(|stop| stop.load(Relaxed));
-    STOP.set(stop);
+    let stopped = stop.load(Relaxed);
+    STOP.set(Some(stop));
     stopped
 }

@@ -1,5 +1,6 @@
 """Shared arrays, and how they travel."""
 
+import asyncio
 import copy
 import multiprocessing
 import pickle
@@ -278,3 +279,18 @@ def test_thousands_of_arrays_need_few_descriptors(strategy, fork, start):
 def test_the_memory_of_dropped_arrays_is_used_again():
     addresses = {through_a_pipe(shmpipe.empty(LARGE)).ctypes.data for _ in range(50)}
     assert len(addresses) < 10
+
+
+@pytest.mark.parametrize(("by_value", "most"), [(False, 64), (True, 8)])
+def test_a_sender_of_large_ordinary_arrays_cannot_run_far_ahead_of_its_reader(by_value, most):
+    async def fill():
+        for sent in range(most + 1):
+            packed = shmpipe._native.Packed(array, by_value)
+            try:
+                await asyncio.wait_for(left.send_async(packed), 0.05)
+            except TimeoutError:
+                return sent
+
+    (left, right), array = shmpipe.Pipe(), np.ones(1 << 20)
+    sent = asyncio.run(fill())
+    assert most // 2 < sent <= most and all(right.recv()[-1] == 1 for _ in range(sent))

@@ -18,7 +18,7 @@ LARGER_THAN_THE_RING = 3 << 20
 
 
 def is_receiving(connection):
-    return connection._try_peek() == -1
+    return connection._recv_step(False, None) == -1
 
 
 @pytest.mark.parametrize("address", [("localhost", 6000), "", "x" * 200, "tcp://host"])
@@ -138,19 +138,20 @@ def test_a_signal_whose_handler_returns_does_not_disturb_a_large_send():
 
 
 @pytest.mark.parametrize(
-    ("call", "error", "complaint"), [("recv", RuntimeError, "reentrant"), ("close", OSError, "closed")]
+    ("handle", "error", "complaint"),
+    [(lambda end: end.send(1), RuntimeError, "reentrant"), (lambda end: end.close(), OSError, "closed")],
 )
-def test_a_signal_handler_that_uses_the_waiting_connection_gets_an_error(call, error, complaint):
-    _left, right = shmpipe.Pipe()
+def test_a_signal_handler_that_disturbs_a_send_under_way_gets_an_error(handle, error, complaint):
+    left, right = shmpipe.Pipe()
 
-    def signal_the_receiver():
-        until(lambda: is_receiving(right))
+    def signal_the_sender():
+        until(left.poll)
         signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
 
-    previous = signal.signal(signal.SIGUSR1, lambda *_: getattr(right, call)())
+    previous = signal.signal(signal.SIGUSR1, lambda *_: handle(right))
     with ThreadPoolExecutor(1) as thread, pytest.raises(error, match=complaint):
-        thread.submit(signal_the_receiver)
-        right.recv()
+        thread.submit(signal_the_sender)
+        right.send_bytes(bytes(LARGER_THAN_THE_RING))
     signal.signal(signal.SIGUSR1, previous)
 
 

@@ -33,6 +33,9 @@ type Objects<'py> = Vec<Bound<'py, PyAny>>;
 pub struct Packed {
     pub bytes: Scratch,
     pub attachments: Vec<Attachment>,
+    pub by_value: bool,
+    /// How much of ordinary arrays was copied into shared memory for this message.
+    pub copied_bytes: usize,
 }
 
 #[pymethods]
@@ -42,7 +45,10 @@ impl Packed {
     #[pyo3(signature = (obj, by_value = false))]
     pub fn new(obj: &Bound<'_, PyAny>, by_value: bool) -> PyResult<Self> {
         let (bytes, attached) = pickle(obj, None, by_value)?;
-        Ok(Self { bytes, attachments: attached.iter().map(to_attachment).collect::<PyResult<_>>()? })
+        let buffers = attached.iter().filter_map(|object| object.cast_exact::<Buffer>().ok());
+        let copied_bytes = buffers.map(|buffer| buffer.get().copied_bytes()).sum();
+        let attachments = attached.iter().map(to_attachment).collect::<PyResult<_>>()?;
+        Ok(Self { bytes, attachments, by_value, copied_bytes })
     }
 }
 

@@ -3,7 +3,7 @@
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32};
 use std::time::Duration;
 
 use pyo3::exceptions::PyOSError;
@@ -18,7 +18,7 @@ use super::send_lock::SendLock;
 use crate::error::{OrRaise, exception};
 use crate::{descriptor, sync, wait};
 
-/// Relaxed, as are all atomics here: the GIL orders them.
+/// Relaxed, as are all atomics here: none guards other memory.
 static FORKS: AtomicU32 = AtomicU32::new(0);
 
 pub fn count_forks() {
@@ -58,10 +58,11 @@ impl NewConnection {
     /// Connects, or gives `None` if `block` is false and the listener's backlog is full.
     #[staticmethod]
     fn connect(py: Python<'_>, address: &str, block: bool) -> PyResult<Option<Self>> {
-        let (context, timeout) = (context(py)?, if block { Duration::MAX } else { Duration::ZERO });
-        match wait::interruptible(py, None, || context.connect_timeout(address, timeout))? {
+        let context = context(py)?;
+        let connect = |timeout| context.connect_timeout(address, timeout);
+        match if block { wait::until_done(py, connect)? } else { py.detach(|| connect(Duration::ZERO)) } {
             Ok(connection) => Ok(Some(Self::new(connection))),
-            Err(Error::TimedOut) => Ok(None),
+            Err(Error::TimedOut | Error::Interrupted) => Ok(None),
             // As a socket has it: a missing file is not found, and an unbound name refuses.
             Err(Error::NotFound(message)) if !address.starts_with('/') => {
                 Err(PyOSError::new_err((libc::ECONNREFUSED, message)))
@@ -85,9 +86,11 @@ pub struct Ends {
     /// The descriptors of an end of a pair, the socket first. An ordinary connection has none.
     pub portable: Vec<RawFd>,
     /// Only an end of a pair can have senders in several processes.
-    pub turns: Option<SendLock>,
-    /// Whether the receiver's descriptor has been given out.
-    exposed: AtomicBool,
+    pub send_lock: Option<SendLock>,
+    /// The receiver's descriptor once it has been given out, and -1 until then.
+    exposed: AtomicI32,
+    /// A thread needs the receiver for a moment, so one that waits for a message lets it have that.
+    pub wanted: AtomicBool,
     forks: AtomicU32,
 }
 
@@ -100,17 +103,24 @@ impl Ends {
             receiver: Half::new(receiver),
             closed: Arc::default(),
             portable,
-            turns: send_lock.map(SendLock::new),
-            exposed: AtomicBool::new(false),
+            send_lock: send_lock.map(SendLock::new),
+            exposed: AtomicI32::new(-1),
+            wanted: AtomicBool::new(false),
             forks: AtomicU32::new(FORKS.load(Relaxed)),
         }
     }
 
     /// A descriptor that is readable while a message waits.
     pub fn expose(&self, py: Python<'_>) -> PyResult<RawFd> {
-        let mut guard = self.receiver.lock(py)?;
-        let descriptor = guard.watched()?.1;
-        self.exposed.store(true, Relaxed);
+        if let descriptor @ 0.. = self.exposed.load(Relaxed) {
+            return Ok(descriptor);
+        }
+        self.wanted.store(true, Relaxed);
+        let guard = self.receiver.lock(py);
+        self.wanted.store(false, Relaxed);
+        let mut guard = guard?;
+        let descriptor = guard.watched().or_raise()?.1;
+        self.exposed.store(descriptor, Relaxed);
         self.rearm(&mut guard);
         Ok(descriptor)
     }
@@ -118,13 +128,13 @@ impl Ends {
     /// Follows each use of the receiver, which leaves its descriptor readable even if nothing waits.
     #[inline]
     pub fn rearm(&self, guard: &mut HalfGuard<'_, Receiver>) {
-        if let Some(Ok((receiver, _))) = self.exposed.load(Relaxed).then(|| guard.watched()) {
+        if let Some(Ok((receiver, _))) = (self.exposed.load(Relaxed) >= 0).then(|| guard.watched()) {
             let _ = receiver.try_peek();
         }
     }
 
-    /// Makes the ends fit for this process. False if they are stranded: a thread was in a call when this
-    /// process was forked, and will never give its half back.
+    /// Makes the ends fit for this process. False if a thread was in a call when this process was
+    /// forked, and so has a half locked for ever.
     #[inline]
     pub fn catch_up_with_forks(&self) -> bool {
         let forks = FORKS.load(Relaxed);
@@ -135,24 +145,24 @@ impl Ends {
             };
             sender.unwatch();
             receiver.unwatch();
-            self.exposed.store(false, Relaxed);
+            self.exposed.store(-1, Relaxed);
             self.forks.store(forks, Relaxed);
         }
         true
     }
 
-    /// New halves in place of stranded ones.
+    /// New halves in place of ones that are locked for ever.
     #[cold]
     pub fn reopen(&self, py: Python<'_>) -> PyResult<Self> {
-        let Some(turns) = &self.turns else { return Err(exception(Error::Forked)) };
+        let Some(send_lock) = &self.send_lock else { return Err(exception(Error::Forked)) };
         let fds =
             self.portable.iter().map(|&fd| descriptor::duplicate_number(fd)).collect::<Result<_, _>>()?;
         let reopened = context(py)?.connection_from_fds(fds).or_raise()?;
         self.abandon();
-        Ok(Self::new(reopened, Some(turns.lock.clone())))
+        Ok(Self::new(reopened, Some(send_lock.lock.clone())))
     }
 
-    /// Closes the socket of stranded halves, which cannot be dropped, so that the peer can see the end.
+    /// Closes the socket of halves that are locked for ever, so that the peer can see the end.
     pub fn abandon(&self) {
         if let [socket, inert, ..] = self.portable[..] {
             // SAFETY: both numbers belong to the halves, and are still open afterwards.

@@ -1,16 +1,17 @@
-//! One direction of a connection, lent to one thread at a time, with a descriptor once that is needed.
+//! One direction of a connection, used by one thread at a time, with a descriptor once that is needed.
 
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, PoisonError, TryLockError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use shmpipe::{Error, mio};
 
-use crate::error::exception;
+use crate::thread_exit::{self, this_thread};
+use crate::wait::Slices;
 
 /// A blocking half, and its twin for event loops.
 pub trait Direction: Sized {
@@ -63,13 +64,13 @@ impl<T: Direction> State<T> {
 
 pub struct Half<T: Direction> {
     state: Mutex<State<T>>,
-    /// Relaxed: the GIL orders it.
-    borrower: AtomicUsize,
+    /// The thread that has it locked. Relaxed: a thread only compares it with itself.
+    holder: AtomicUsize,
 }
 
 impl<T: Direction> Half<T> {
     pub fn new(half: T) -> Self {
-        Self { state: Mutex::new(State::Blocking(half)), borrower: AtomicUsize::new(0) }
+        Self { state: Mutex::new(State::Blocking(half)), holder: AtomicUsize::new(0) }
     }
 
     pub fn take(&mut self) -> Option<T> {
@@ -78,86 +79,84 @@ impl<T: Direction> Half<T> {
 
     #[inline]
     pub fn try_lock(&self) -> Option<HalfGuard<'_, T>> {
-        let guard = match self.state.try_lock() {
-            Ok(guard) => guard,
+        let state = match self.state.try_lock() {
+            Ok(state) => state,
             Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
             Err(TryLockError::WouldBlock) => return None,
         };
-        self.borrower.store(this_thread(), Relaxed);
-        Some(HalfGuard(guard))
+        self.holder.store(this_thread(), Relaxed);
+        Some(HalfGuard { state, holder: &self.holder })
     }
 
     #[inline]
     pub fn lock(&self, py: Python<'_>) -> PyResult<HalfGuard<'_, T>> {
-        loop {
-            if let Some(guard) = self.lock_within(py, &mut { Duration::MAX })? {
-                return Ok(guard);
-            }
-        }
+        self.try_lock().map_or_else(|| self.lock_contended(py), Ok)
     }
 
-    /// Waits for the half, and takes the time that passed off `timeout`. `None` if that ran out.
-    #[inline]
-    pub fn lock_within(&self, py: Python<'_>, timeout: &mut Duration) -> PyResult<Option<HalfGuard<'_, T>>> {
-        self.try_lock().map_or_else(|| self.lock_contended(py, timeout), |guard| Ok(Some(guard)))
-    }
-
-    /// It naps rather than sleep on the mutex, which could neither time out nor answer signals.
+    /// It polls, since a sleep on the mutex would not answer signals.
     #[cold]
-    fn lock_contended(&self, py: Python<'_>, timeout: &mut Duration) -> PyResult<Option<HalfGuard<'_, T>>> {
-        const SHORTEST_NAP: Duration = Duration::from_micros(20);
-        const LONGEST_NAP: Duration = Duration::from_millis(10);
-        if self.borrower.load(Relaxed) == this_thread() {
+    fn lock_contended(&self, py: Python<'_>) -> PyResult<HalfGuard<'_, T>> {
+        let mut slices = Slices::new(py, None)?;
+        if self.holder.load(Relaxed) == this_thread() && !slices.is_cooperative() {
             return Err(PyRuntimeError::new_err(
                 "reentrant call on a connection that this thread is waiting on",
             ));
         }
-        let (start, whole) = (Instant::now(), *timeout);
-        while !timeout.is_zero() {
-            let nap = (start.elapsed() / 2).clamp(SHORTEST_NAP, LONGEST_NAP).min(*timeout);
-            py.detach(|| std::thread::sleep(nap));
-            py.check_signals()?;
-            *timeout = whole.saturating_sub(start.elapsed());
+        loop {
+            slices.sleep()?;
             if let Some(guard) = self.try_lock() {
-                return Ok(Some(guard));
+                return Ok(guard);
+            }
+            if thread_exit::python_has_ended() && slices.elapsed() > Duration::from_secs(1) {
+                return Err(PyRuntimeError::new_err(
+                    "a daemon thread was using the connection when Python ended",
+                ));
             }
         }
-        Ok(None)
     }
 }
 
-#[inline]
-fn this_thread() -> usize {
-    // SAFETY: it has no preconditions.
-    unsafe { libc::pthread_self() as usize }
+/// A call that releases the GIL drops this before it takes the GIL back. A daemon thread never gets that
+/// far once Python has ended, and a finalizer may still want the half.
+pub struct HalfGuard<'a, T: Direction> {
+    state: MutexGuard<'a, State<T>>,
+    holder: &'a AtomicUsize,
 }
 
-pub struct HalfGuard<'a, T: Direction>(MutexGuard<'a, State<T>>);
+// SAFETY: it only moves into the closures of `Python::detach`, which run on the same thread.
+unsafe impl<T: Direction + Send> Send for HalfGuard<'_, T> {}
+
+impl<T: Direction> Drop for HalfGuard<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        self.holder.store(0, Relaxed);
+    }
+}
 
 impl<T: Direction> HalfGuard<'_, T> {
     #[inline]
     pub fn blocking(&mut self) -> &mut T {
-        match &mut *self.0 {
+        match &mut *self.state {
             State::Blocking(half) => half,
             State::Watched(watched) => T::within(watched),
-            State::Taken => unreachable!("a half is taken only while nobody can borrow it"),
+            State::Taken => unreachable!("a half is taken only while nobody can lock it"),
         }
     }
 
     /// The half for an event loop, and its descriptor, which is made on the first call.
-    pub fn watched(&mut self) -> PyResult<(&mut T::Watched, RawFd)> {
-        if !matches!(*self.0, State::Watched(_)) {
-            match self.0.take().map(T::watch) {
-                Some(Ok(watched)) => *self.0 = State::Watched(watched),
+    pub fn watched(&mut self) -> shmpipe::Result<(&mut T::Watched, RawFd)> {
+        if !matches!(*self.state, State::Watched(_)) {
+            match self.state.take().map(T::watch) {
+                Some(Ok(watched)) => *self.state = State::Watched(watched),
                 Some(Err((error, half))) => {
-                    *self.0 = State::Blocking(half);
-                    return Err(exception(error));
+                    *self.state = State::Blocking(half);
+                    return Err(error);
                 }
                 None => {}
             }
         }
-        let State::Watched(watched) = &mut *self.0 else {
-            unreachable!("a half is taken only while nobody can borrow it")
+        let State::Watched(watched) = &mut *self.state else {
+            unreachable!("a half is taken only while nobody can lock it")
         };
         let number = watched.as_fd().as_raw_fd();
         Ok((watched, number))
@@ -165,8 +164,8 @@ impl<T: Direction> HalfGuard<'_, T> {
 
     /// Closes the descriptor, if there is one.
     pub fn unwatch(&mut self) {
-        if let Some(half) = self.0.take() {
-            *self.0 = State::Blocking(half);
+        if let Some(half) = self.state.take() {
+            *self.state = State::Blocking(half);
         }
     }
 }

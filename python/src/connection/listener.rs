@@ -32,8 +32,8 @@ impl Listener {
 
     /// The next client, or `None` if `block` is false and there is none.
     fn accept(&self, py: Python<'_>, block: bool) -> PyResult<Option<NewConnection>> {
-        let accept = || if block { self.0.accept() } else { self.0.try_accept() };
-        match wait::interruptible(py, None, accept)? {
+        let accept = |slice| self.0.accept_timeout(slice);
+        match if block { wait::until_done(py, accept)? } else { py.detach(|| self.0.try_accept()) } {
             Ok(connection) => Ok(Some(NewConnection::new(connection))),
             Err(Error::WouldBlock) => Ok(None),
             Err(Error::Closed) => Err(PyOSError::new_err("listener is closed")),

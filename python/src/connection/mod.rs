@@ -1,12 +1,14 @@
 //! Connections and listeners, with the calls and exceptions of `multiprocessing.connection`.
 
+mod class;
 pub mod context;
 mod ends;
 pub mod errors;
-mod half;
+pub mod half;
 mod listener;
-mod messages;
-mod nonblocking;
+mod receive;
+mod select;
+mod send;
 mod send_lock;
 
 use pyo3::prelude::*;
@@ -15,6 +17,7 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     ends::count_forks();
     module.add_class::<ends::NewConnection>()?;
     module.add_class::<listener::Listener>()?;
-    module.add_class::<nonblocking::Outgoing>()?;
-    module.add_class::<messages::Connection>()
+    module.add_class::<send::Outgoing>()?;
+    module.add_function(wrap_pyfunction!(select::wait, module)?)?;
+    module.add_class::<class::Connection>()
 }

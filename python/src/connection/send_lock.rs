@@ -1,6 +1,6 @@
 //! Processes that send on one end of a pipe take turns, as the ring has one producer at a time.
 //!
-//! A turn passes on if its process is killed, and the next sender then aborts any unfinished message.
+//! The lock passes on if its holder is killed, and the next sender then aborts any unfinished message.
 
 use std::mem;
 use std::process;
@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use pyo3::prelude::*;
 use shmpipe::Error;
-use shmpipe::sync::Lock;
+use shmpipe::sync::{Lock, LockGuard};
 
 use super::errors::closed;
 use crate::error::exception;
@@ -18,60 +18,55 @@ use crate::wait;
 
 pub struct SendLock {
     pub lock: Lock,
-    /// The turn of an asyncio send that is under way. It is locked only with the GIL held.
-    lasting: Mutex<Weak<HeldSendLock>>,
+    /// Set while an asyncio send is under way. It is locked only with the GIL held.
+    by_task: Mutex<Weak<HeldSendLock>>,
 }
 
 impl SendLock {
     pub fn new(lock: Lock) -> Self {
-        Self { lock, lasting: Mutex::default() }
+        Self { lock, by_task: Mutex::default() }
     }
 
-    /// Waits for a turn, unless the connection closes meanwhile, and calls `send` in it.
+    /// Waits for the lock, unless the connection closes meanwhile.
     #[inline]
-    pub fn during<T>(
-        &self,
-        py: Python<'_>,
-        is_closed: &AtomicBool,
-        send: impl FnOnce() -> PyResult<T>,
-    ) -> PyResult<T> {
-        if let Ok(_turn) = self.lock.lock_timeout(Duration::ZERO) {
-            return send();
+    pub fn acquire(&self, py: Python<'_>, is_closed: &AtomicBool) -> PyResult<SendGuard<'_>> {
+        if let Ok(_guard) = self.lock.lock_timeout(Duration::ZERO) {
+            return Ok(SendGuard::Own { _guard });
         }
-        // Waiting for a task's turn to end would stall the loop that runs the task.
-        if let Some(_turn) = self.current() {
-            return send();
+        // Waiting for a task to release it would stall the loop that runs the task.
+        if let Some(_held) = self.held_by_task() {
+            return Ok(SendGuard::Task { _held });
         }
         // Relaxed: the flag guards no other memory.
-        while !is_closed.load(Relaxed) {
-            if let Some(_turn) =
-                wait::in_slices(py, Some(wait::SLICE), |slice| self.lock.lock_timeout(slice))?
-            {
-                return send();
-            }
-        }
-        Err(closed())
+        let attempt =
+            |slice| if is_closed.load(Relaxed) { Ok(None) } else { self.lock.lock_timeout(slice).map(Some) };
+        Ok(SendGuard::Own { _guard: wait::in_slices(py, None, attempt)?.flatten().ok_or_else(closed)? })
     }
 
-    /// A turn that lasts until it is dropped, or `None` if it is another's.
-    pub fn try_lasting(&self) -> PyResult<Option<Arc<HeldSendLock>>> {
+    /// Takes the lock for a task, until the result is dropped. `None` if it is another's.
+    pub fn try_hold(&self) -> PyResult<Option<Arc<HeldSendLock>>> {
         match self.lock.try_lock() {
             Ok(guard) => mem::forget(guard),
-            Err(Error::WouldBlock) => return Ok(self.current()),
+            Err(Error::WouldBlock) => return Ok(self.held_by_task()),
             Err(error) => return Err(exception(error)),
         }
-        let turn = Arc::new(HeldSendLock { lock: self.lock.clone(), process: process::id() });
-        *self.lasting() = Arc::downgrade(&turn);
-        Ok(Some(turn))
+        let held = Arc::new(HeldSendLock { lock: self.lock.clone(), process: process::id() });
+        *self.by_task() = Arc::downgrade(&held);
+        Ok(Some(held))
     }
 
-    fn current(&self) -> Option<Arc<HeldSendLock>> {
-        self.lasting().upgrade().filter(|turn| turn.process == process::id())
+    fn held_by_task(&self) -> Option<Arc<HeldSendLock>> {
+        self.by_task().upgrade().filter(|held| held.process == process::id())
     }
 
-    fn lasting(&self) -> MutexGuard<'_, Weak<HeldSendLock>> {
-        self.lasting.lock().unwrap_or_else(PoisonError::into_inner)
+    fn by_task(&self) -> MutexGuard<'_, Weak<HeldSendLock>> {
+        self.by_task.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+pub enum SendGuard<'a> {
+    Own { _guard: LockGuard<'a> },
+    Task { _held: Arc<HeldSendLock> },
 }
 
 pub struct HeldSendLock {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use pyo3::prelude::*;
 use shmpipe::sync::{self, Watch};
 
-use super::blocking::wait_on;
+use super::blocking::{OwnedWatch, wait_on};
 use super::pickling::shared_methods;
 use crate::error::{OrRaise, count};
 use crate::imports::BEFORE_WAIT;
@@ -13,6 +13,12 @@ use crate::imports::BEFORE_WAIT;
 /// A flag that threads and processes can wait for.
 #[pyclass(frozen, weakref, module = "shmpipe")]
 pub struct Event(sync::Event);
+
+impl Event {
+    fn around(inner: sync::Event) -> Self {
+        Self(inner)
+    }
+}
 
 shared_methods! {
     Event shows set = is_set;
@@ -42,11 +48,21 @@ shared_methods! {
     fn wait(this: &Bound<'_, Self>, timeout: Option<f64>) -> PyResult<bool> {
         wait_on_work(this, &this.get().0.watch(), timeout)
     }
+
+    fn _watch(&self) -> OwnedWatch {
+        OwnedWatch::new(self.0.clone(), |inner| inner.watch())
+    }
 }
 
 /// A count of things still to do, which can be awaited until it is zero.
 #[pyclass(frozen, weakref, module = "shmpipe")]
 pub struct Counter(sync::Counter);
+
+impl Counter {
+    fn around(inner: sync::Counter) -> Self {
+        Self(inner)
+    }
+}
 
 shared_methods! {
     Counter shows value = value;
@@ -79,6 +95,10 @@ shared_methods! {
     #[pyo3(signature = (timeout = None))]
     fn wait(this: &Bound<'_, Self>, timeout: Option<f64>) -> PyResult<bool> {
         wait_on_work(this, &this.get().0.watch(), timeout)
+    }
+
+    fn _watch(&self) -> OwnedWatch {
+        OwnedWatch::new(self.0.clone(), |inner| inner.watch())
     }
 }
 

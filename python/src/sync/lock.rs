@@ -1,13 +1,14 @@
 //! Plain and reentrant locks.
 
 use std::mem::ManuallyDrop;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use pyo3::exceptions::PyAssertionError;
 use pyo3::prelude::*;
 use shmpipe::sync;
 
-use super::blocking::try_then_wait;
+use super::blocking::{is_ready, try_then_wait};
 use super::fast_methods::Acquirable;
 use super::holder_died::warn_holder_died;
 use super::pickling::shared_methods;
@@ -17,6 +18,12 @@ use crate::wait::Block;
 /// A lock between threads and processes. If its holder dies, the next taker gets it, with a warning.
 #[pyclass(frozen, weakref, module = "shmpipe")]
 pub struct Lock(pub sync::Lock);
+
+impl Lock {
+    pub fn around(inner: sync::Lock) -> Self {
+        Self(inner)
+    }
+}
 
 impl Acquirable for Lock {
     #[inline]
@@ -52,11 +59,29 @@ shared_methods! {
     fn _depth(&self) -> u64 {
         self.0.is_held_by_this_process().into()
     }
+
+    fn _leave_locked(&self) -> bool {
+        self.0.leave_locked()
+    }
+
+    fn _is_ready(&self, py: Python<'_>, seconds: f64) -> PyResult<bool> {
+        is_ready(py, seconds, |slice| self.0.wait_until_free(slice))
+    }
 }
 
 /// A lock that the thread which holds it can take again.
 #[pyclass(frozen, weakref, module = "shmpipe")]
-pub struct RLock(sync::RLock);
+pub struct RLock(
+    sync::RLock,
+    /// The asyncio task that holds it, or zero. Relaxed: the GIL orders it.
+    AtomicUsize,
+);
+
+impl RLock {
+    fn around(inner: sync::RLock) -> Self {
+        Self(inner, AtomicUsize::new(0))
+    }
+}
 
 impl Acquirable for RLock {
     #[inline]
@@ -66,6 +91,9 @@ impl Acquirable for RLock {
 
     #[inline]
     fn release(&self) -> bool {
+        if self.1.load(Relaxed) != 0 && self.0.depth() == 1 {
+            self.1.store(0, Relaxed);
+        }
         self.0.unlock()
     }
 
@@ -79,13 +107,13 @@ shared_methods! {
 
     #[new]
     fn new() -> PyResult<Self> {
-        sync::RLock::new().map(Self).or_raise()
+        sync::RLock::new().map(Self::around).or_raise()
     }
 
     #[pyo3(signature = (block = Block(true), timeout = None))]
     fn _acquire(&self, py: Python<'_>, block: Block, timeout: Option<f64>) -> PyResult<bool> {
         let attempt = |slice| Ok(ManuallyDrop::new(self.0.lock_timeout(slice)?).holder_died());
-        take_lock(py, block, timeout, attempt, || self.0.unlock())
+        take_lock(py, block, timeout, attempt, || Acquirable::release(self))
     }
 
     /// Whether a living process holds the lock.
@@ -95,6 +123,26 @@ shared_methods! {
 
     fn _depth(&self) -> u64 {
         self.0.depth()
+    }
+
+    fn _leave_locked(&self) -> bool {
+        self.0.leave_locked()
+    }
+
+    fn _is_ready(&self, py: Python<'_>, seconds: f64) -> PyResult<bool> {
+        is_ready(py, seconds, |slice| self.0.wait_until_free(slice))
+    }
+
+    /// As `acquire`, for a task. It fails while another task of this thread holds the lock.
+    fn _acquire_as(&self, py: Python<'_>, task: usize, seconds: f64) -> PyResult<bool> {
+        let is_held = self.0.depth() > 0;
+        if is_held && ![0, task].contains(&self.1.load(Relaxed)) || !self._acquire(py, Block(true), Some(seconds))? {
+            return Ok(false);
+        }
+        if !is_held {
+            self.1.store(task, Relaxed);
+        }
+        Ok(true)
     }
 }
 

@@ -24,9 +24,13 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     fast_methods::install::<lock::RLock>(py)?;
     fast_methods::install::<semaphore::Semaphore>(py)?;
     module.add_class::<semaphore::BoundedSemaphore>()?;
+    module.add_class::<blocking::OwnedWatch>()?;
+    module.add_class::<condition::Condition>()?;
+    module.add_class::<condition::OwnedWaiter>()?;
     module.add_class::<condition::Waiters>()?;
     module.add_class::<event::Event>()?;
     module.add_class::<event::Counter>()?;
+    module.add_class::<queue::QueueDescriptors>()?;
     module.add_class::<queue::Queue>()?;
     module.add_class::<queue::JoinableQueue>()
 }

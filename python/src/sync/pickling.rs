@@ -35,7 +35,7 @@ macro_rules! shared_methods {
 
             #[staticmethod]
             fn _open(descriptor: &Bound<'_, PyAny>, key: u32) -> PyResult<Self> {
-                super::pickling::open(descriptor, key).map(Self)
+                super::pickling::open(descriptor, key).map(Self::around)
             }
 
             fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<super::pickling::Reduction<'py>> {

@@ -1,25 +1,25 @@
 //! Queues.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::mem;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use pyo3::exceptions::{PyAssertionError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyType;
 use shmpipe::Error;
-use shmpipe::sync::{self, GetOptions, Item, PutOptions};
+use shmpipe::sync::{self, GetOptions, Item, PutOptions, QueueCounts};
 
-use super::blocking::wait_on;
+use super::blocking::{OwnedWatch, is_ready, wait_on};
+use crate::bytes::Scratch;
 use crate::cached::name;
-use crate::error::{OrRaise, exception, final_class};
+use crate::error::{OrRaise, final_class};
 use crate::imports::{EMPTY, FULL};
-use crate::wait::{self, Block};
+use crate::wait::{self, Block, Step};
 use crate::{codec, descriptor};
 
 /// The largest item that is copied with the GIL held.
 const SMALL_ITEM: usize = 64 << 10;
-/// Room for a typical item, so that reading one allocates once.
-const TYPICAL_ITEM: usize = 512;
 /// How long past its timeout a call waits for others who are in the middle of theirs. Until then, `Empty`
 /// and `Full` are raised only when they are true.
 const GRACE: Duration = Duration::from_secs(1);
@@ -27,58 +27,74 @@ const GRACE: Duration = Duration::from_secs(1);
 /// A first-in, first-out queue of objects, for any number of producers and consumers in any processes.
 #[pyclass(frozen, subclass, weakref, generic, module = "shmpipe")]
 pub struct Queue {
-    inner: sync::Queue,
-    /// Relaxed: the GIL orders it.
-    closed: AtomicBool,
+    /// `None` once closed. It is locked only with the GIL held, and never across a wait.
+    open: Mutex<Option<sync::Queue>>,
+    /// What still works then, as it does in `multiprocessing`.
+    counts: QueueCounts,
 }
+
+/// Keeps a queue's descriptors open for a pickle, even if the queue is closed meanwhile.
+#[pyclass(frozen, module = "shmpipe._native")]
+pub struct QueueDescriptors(sync::Queue);
 
 impl Queue {
     fn around(inner: shmpipe::Result<sync::Queue>) -> PyResult<Self> {
-        Ok(Self { inner: inner.or_raise()?, closed: AtomicBool::new(false) })
+        let inner = inner.or_raise()?;
+        Ok(Self { counts: inner.counts().clone(), open: Mutex::new(Some(inner)) })
     }
 
     #[inline]
-    fn check_open(&self) -> PyResult<()> {
-        if self.closed.load(Relaxed) { Err(PyValueError::new_err("the queue is closed")) } else { Ok(()) }
+    fn slot(&self) -> MutexGuard<'_, Option<sync::Queue>> {
+        self.open.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn add(&self, obj: &Bound<'_, PyAny>, timeout: Option<Duration>, tag: u64) -> PyResult<()> {
-        self.check_open()?;
-        let packed = codec::pack(obj)?;
+    #[inline]
+    pub fn handle(&self) -> PyResult<sync::Queue> {
+        self.slot().clone().ok_or_else(|| PyValueError::new_err("the queue is closed"))
+    }
+
+    /// False if the time ran out.
+    #[inline]
+    fn add(
+        &self,
+        obj: &Bound<'_, PyAny>,
+        timeout: Option<Duration>,
+        grace: Duration,
+        tag: u64,
+    ) -> PyResult<bool> {
+        let (queue, packed) = (self.handle()?, codec::pack(obj)?);
         let (bytes, options) =
             (&packed.bytes[..], PutOptions::new().attachments(&packed.attachments).tag(tag));
-        let attempt = |slice| self.inner.put_with(bytes, options.timeout(slice));
+        let attempt = |slice| queue.put_with(bytes, options.timeout(slice));
         if bytes.len() <= SMALL_ITEM {
             match attempt(Duration::ZERO) {
                 Err(Error::TimedOut) => {}
-                result => return result.or_raise(),
+                result => return result.map(|()| true).or_raise(),
             }
         }
-        // Nobody expects `Full` of a queue with no limit, however long another producer takes.
-        let timeout = self.inner.capacity().and(timeout);
-        wait_with_grace(obj.py(), timeout, || self.inner.is_full(), attempt)?
-            .ok_or_else(|| FULL.raise(obj.py(), ()))
+        wait_with_grace(obj.py(), timeout, grace, || queue.is_full(), attempt)
     }
 
+    #[inline]
     fn remove<'py>(
         &self,
         py: Python<'py>,
         timeout: Option<Duration>,
+        grace: Duration,
         options: GetOptions,
-    ) -> PyResult<Bound<'py, PyAny>> {
-        self.check_open()?;
-        let mut item = Item::default();
-        item.bytes.reserve(TYPICAL_ITEM);
-        match self.inner.get_with(&mut item, options.timeout(Duration::ZERO).max_len(SMALL_ITEM)) {
+    ) -> PyResult<Option<Bound<'py, PyAny>>> {
+        let (queue, mut item, mut bytes) = (self.handle()?, Item::default(), Scratch::new());
+        mem::swap(&mut item.bytes, &mut bytes);
+        let got = match queue.get_with(&mut item, options.timeout(Duration::ZERO).max_len(SMALL_ITEM)) {
             Err(Error::TimedOut | Error::TooLarge { .. }) => {
                 // Interruptible: an item taken after Ctrl-C would be lost to the exception.
-                let attempt = |slice| self.inner.get_with(&mut item, options.timeout(slice).interruptible());
-                wait_with_grace(py, timeout, || self.inner.is_empty(), attempt)?
-                    .ok_or_else(|| EMPTY.raise(py, ()))?;
+                let attempt = |slice| queue.get_with(&mut item, options.timeout(slice).interruptible());
+                wait_with_grace(py, timeout, grace, || queue.is_empty(), attempt)
             }
-            result => result.or_raise()?,
-        }
-        codec::unpack(py, &item.bytes, item.attachments)
+            result => result.map(|()| true).or_raise(),
+        };
+        mem::swap(&mut item.bytes, &mut bytes);
+        got?.then(|| codec::unpack(py, &bytes, item.attachments)).transpose()
     }
 }
 
@@ -96,13 +112,15 @@ impl Queue {
         text_signature = "($self, obj, block=True, timeout=None)"
     )]
     fn put(&self, obj: &Bound<'_, PyAny>, block: Block, timeout: Option<f64>) -> PyResult<()> {
-        self.add(obj, block.timeout(timeout)?, 0)
+        // Nobody expects `Full` of a queue with no limit, however long another producer takes.
+        let timeout = self.counts.capacity().and(block.timeout(timeout)?);
+        if self.add(obj, timeout, GRACE, 0)? { Ok(()) } else { Err(FULL.raise(obj.py(), ())) }
     }
 
     /// Removes and returns the oldest object. Raises `Empty` if there is none in time.
     #[pyo3(signature = (block = Block(true), timeout = None), text_signature = "($self, block=True, timeout=None)")]
     fn get<'py>(&self, py: Python<'py>, block: Block, timeout: Option<f64>) -> PyResult<Bound<'py, PyAny>> {
-        self.remove(py, block.timeout(timeout)?, GetOptions::new())
+        self.remove(py, block.timeout(timeout)?, GRACE, GetOptions::new())?.ok_or_else(|| EMPTY.raise(py, ()))
     }
 
     /// The same as `put(obj, False)`.
@@ -117,44 +135,65 @@ impl Queue {
 
     /// As `put`, with a number that names `obj` in a consumer's receipt.
     fn _put_tagged(&self, obj: &Bound<'_, PyAny>, tag: u64) -> PyResult<()> {
-        self.add(obj, None, tag)
+        self.add(obj, None, GRACE, tag).map(drop)
     }
 
     /// As `get`, and the same step writes the object's tag into the receipt of `taker`.
     #[pyo3(signature = (taker, timeout = None))]
     fn _get_as<'py>(&self, py: Python<'py>, taker: u32, timeout: Option<f64>) -> PyResult<Bound<'py, PyAny>> {
-        self.remove(py, wait::timeout(timeout)?, GetOptions::new().taker(taker))
+        self.remove(py, wait::timeout(timeout)?, GRACE, GetOptions::new().taker(taker))?
+            .ok_or_else(|| EMPTY.raise(py, ()))
     }
 
     /// Removes and returns the tag of the last item that `taker` got, or `None`.
     fn _take_receipt(&self, py: Python<'_>, taker: u32) -> PyResult<Option<u64>> {
-        Ok(wait::in_slices(py, None, |slice| self.inner.take_receipt_timeout(taker, slice))?.flatten())
+        let queue = self.handle()?;
+        Ok(wait::in_slices(py, None, |slice| queue.take_receipt_timeout(taker, slice))?.flatten())
+    }
+
+    fn _put_step(&self, obj: &Bound<'_, PyAny>, seconds: f64) -> PyResult<Step<()>> {
+        Ok(self.add(obj, wait::timeout(Some(seconds))?, Duration::ZERO, 0)?.then_some(()).into())
+    }
+
+    fn _get_step<'py>(&self, py: Python<'py>, seconds: f64) -> PyResult<Step<Bound<'py, PyAny>>> {
+        self.remove(py, wait::timeout(Some(seconds))?, Duration::ZERO, GetOptions::new()).map(Step::from)
+    }
+
+    fn _has_room(&self, py: Python<'_>, seconds: f64) -> PyResult<bool> {
+        self.handle()?;
+        is_ready(py, seconds, |slice| self.counts.wait_for_room(slice))
+    }
+
+    fn _has_item(&self, py: Python<'_>, seconds: f64) -> PyResult<bool> {
+        self.handle()?;
+        is_ready(py, seconds, |slice| self.counts.wait_for_item(slice))
     }
 
     /// How many items the queue holds.
     fn qsize(&self) -> usize {
-        self.inner.len()
+        self.counts.len()
     }
 
     /// Whether the queue holds no item.
     fn empty(&self) -> bool {
-        self.inner.is_empty()
+        self.counts.is_empty()
     }
 
     /// Whether the queue holds `maxsize` items.
     fn full(&self) -> bool {
-        self.inner.is_full()
+        self.counts.is_full()
     }
 
-    /// Ends `put` and `get` on this object. Other processes go on, and what was put stays.
+    /// Ends `put` and `get` on this object. It closes its descriptors; other processes go on.
     fn close(&self) {
-        self.closed.store(true, Relaxed);
+        let open = self.slot().take();
+        drop(open);
     }
 
     /// Returns at once on a closed queue: there is no feeder thread to wait for.
     fn join_thread(&self) -> PyResult<()> {
-        self.closed
-            .load(Relaxed)
+        self.slot()
+            .is_none()
             .then_some(())
             .ok_or_else(|| PyAssertionError::new_err("the queue is not closed"))
     }
@@ -169,8 +208,9 @@ impl Queue {
     }
 
     fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<Reduction<'py>> {
-        let lent = this.get().inner.as_fds().into_iter().map(|fd| descriptor::borrowed(fd, this));
-        Ok((this.get_type().getattr(name!(this.py(), "_open"))?, (lent.collect::<PyResult<_>>()?,)))
+        let owner = Bound::new(this.py(), QueueDescriptors(this.get().handle()?))?;
+        let borrowed = owner.get().0.as_fds().into_iter().map(|fd| descriptor::borrowed(fd, &owner));
+        Ok((this.get_type().getattr(name!(this.py(), "_open"))?, (borrowed.collect::<PyResult<_>>()?,)))
     }
 
     #[classmethod]
@@ -179,33 +219,32 @@ impl Queue {
     }
 
     fn __repr__(this: &Bound<'_, Self>) -> PyResult<String> {
-        let (name, inner) = (this.get_type().name()?, &this.get().inner);
+        let (name, inner) = (this.get_type().name()?, &this.get().counts);
         Ok(format!("<{name}(qsize={}, maxsize={})>", inner.len(), inner.capacity().unwrap_or(0)))
     }
 }
 
 type Reduction<'py> = (Bound<'py, PyAny>, (Vec<Bound<'py, PyAny>>,));
 
-/// As [`wait::in_slices`], but it goes on for [`GRACE`] past the timeout unless the call is `hopeless`.
+/// As [`wait::in_slices`], but it goes on for `grace` past the timeout unless the call is `hopeless`.
 fn wait_with_grace(
     py: Python<'_>,
     timeout: Option<Duration>,
-    hopeless: impl Fn() -> bool,
+    grace: Duration,
+    hopeless: impl Fn() -> bool + Sync,
     mut attempt: impl FnMut(Duration) -> shmpipe::Result<()> + Send,
-) -> PyResult<Option<()>> {
-    let timed = timeout.map(|timeout| (timeout, Instant::now()));
-    loop {
-        let slice = match timed.map(|(timeout, start)| (timeout, start.elapsed())) {
-            None => wait::SLICE,
-            Some((timeout, elapsed)) if elapsed < timeout => wait::SLICE.min(timeout - elapsed),
-            Some((timeout, elapsed)) if hopeless() || elapsed - timeout > GRACE => return Ok(None),
-            Some(_) => Duration::from_millis(1),
-        };
-        match py.detach(|| attempt(slice)) {
-            Err(Error::TimedOut | Error::Interrupted) => py.check_signals()?,
-            result => return result.map(Some).map_err(exception),
-        }
+) -> PyResult<bool> {
+    if wait::in_slices(py, timeout, &mut attempt)?.is_some() {
+        return Ok(true);
     }
+    if grace.is_zero() || hopeless() {
+        return Ok(false);
+    }
+    let briefly = |slice: Duration| match hopeless() {
+        true => Ok(false),
+        false => attempt(slice.min(Duration::from_millis(1))).map(|()| true),
+    };
+    Ok(wait::in_slices(py, Some(grace), briefly)? == Some(true))
 }
 
 /// A queue that also counts which of its items have been dealt with.
@@ -222,13 +261,17 @@ impl JoinableQueue {
 
     /// Says that the work on one item is done.
     fn task_done(this: &Bound<'_, Self>) -> PyResult<()> {
-        this.as_super().get().inner.task_done().or_raise()
+        this.as_super().get().counts.task_done().or_raise()
     }
 
     /// Waits until `task_done` has been called for every item. False if the time ran out.
     #[pyo3(signature = (timeout = None))]
     fn join(this: &Bound<'_, Self>, timeout: Option<f64>) -> PyResult<bool> {
-        wait_on(this.py(), &this.as_super().get().inner.watch(), timeout)
+        wait_on(this.py(), &this.as_super().get().counts.watch(), timeout)
+    }
+
+    fn _watch(this: &Bound<'_, Self>) -> OwnedWatch {
+        OwnedWatch::new(this.as_super().get().counts.clone(), |counts| counts.watch())
     }
 
     #[staticmethod]

@@ -4,7 +4,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyType;
 use shmpipe::sync;
 
-use super::blocking::try_then_wait;
+use super::blocking::{is_ready, try_then_wait};
 use super::fast_methods::Acquirable;
 use super::pickling::{open, shared_methods};
 use crate::error::{OrRaise, count, final_class};
@@ -13,6 +13,12 @@ use crate::wait::Block;
 /// A count of permits. Those that a killed process took do not come back.
 #[pyclass(frozen, subclass, weakref, module = "shmpipe")]
 pub struct Semaphore(sync::Semaphore);
+
+impl Semaphore {
+    fn around(inner: sync::Semaphore) -> Self {
+        Self(inner)
+    }
+}
 
 impl Acquirable for Semaphore {
     #[inline]
@@ -39,6 +45,10 @@ shared_methods! {
     fn _acquire(&self, py: Python<'_>, block: Block, timeout: Option<f64>) -> PyResult<bool> {
         let undo = |()| drop(self.0.release());
         Ok(try_then_wait(py, block, timeout, |slice| self.0.acquire_timeout(slice), undo)?.is_some())
+    }
+
+    fn _is_ready(&self, py: Python<'_>, seconds: f64) -> PyResult<bool> {
+        is_ready(py, seconds, |slice| self.0.wait_for_permit(slice))
     }
 
     /// How many permits are free.

@@ -166,17 +166,43 @@ impl<S: AttachmentSink, E: Cursor> Reader<S, E> {
             && matches!(self.end.data().read_word(self.end.cursor()) as u8, MESSAGE | CHUNK)
     }
 
-    /// Succeeds if a message has begun to arrive. It takes nothing that another holder would miss.
+    /// Succeeds if a message has begun to arrive, and was not given up. It takes nothing that another holder would miss.
     pub(crate) fn peek(&mut self) -> Result<()> {
-        let mut may_look = true;
-        while self.state.frame.is_none() {
-            require(&mut self.end, 1, &mut may_look)?;
-            if self.end.known() < HEADER || self.end.data().read_word(self.end.cursor()) != u64::from(ABORT) {
-                break;
-            }
-            self.abort()?;
+        if self.state.frame.is_some() {
+            return Ok(());
         }
-        Ok(())
+        // A look at the peer's cursor, even if some bytes are known: an `ABORT` may follow them.
+        match self.end.require(self.end.known() + 1) {
+            Ok(()) | Err(Error::WouldBlock) => {}
+            error => return error,
+        }
+        if self.holds_a_live_message() {
+            return Ok(());
+        }
+        // Dropping the rest gives the sender room for its next message.
+        loop {
+            let len = self.next_payload(&mut false)?;
+            self.consume(len);
+        }
+    }
+
+    /// Whether the known frames hold anything but messages that were given up.
+    fn holds_a_live_message(&self) -> bool {
+        let (known, mut passed) = (self.end.known() as u64, 0);
+        let (mut owed, mut is_open) = (self.state.owed, false);
+        while passed + HEADER as u64 <= known {
+            let word = self.end.data().read_word(self.end.cursor().wrapping_add(passed));
+            let (kind, len) = (word as u8, word >> 8);
+            match kind {
+                ABORT | ATTACHMENTS => {}
+                BEGIN => owed = len,
+                CHUNK if len < owed => owed -= len,
+                _ => return true,
+            }
+            is_open = kind != ABORT;
+            passed += HEADER as u64 + if kind == BEGIN { 0 } else { len.next_multiple_of(8) };
+        }
+        is_open || passed != known
     }
 
     /// Moves past `len` bytes of the payload at the cursor.

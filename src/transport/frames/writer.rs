@@ -12,6 +12,9 @@ const MIN_CHUNK: usize = 16 << 10;
 /// Chunks grow with the message, up to this, since each costs a cache miss on the cursor.
 const MAX_CHUNK: usize = 64 << 10;
 
+/// Kept free behind an unfinished message, so that the reader learns at once if it is given up.
+const ROOM_TO_ABORT: usize = HEADER;
+
 /// How far one message has got. Dropping it midway makes the next message abort this one.
 #[derive(Default)]
 pub(crate) struct Progress {
@@ -104,7 +107,7 @@ impl<E: Cursor> Writer<E> {
             let sent = progress.sent.unwrap_or(0);
             let step = len.saturating_sub(sent).min(chunk);
             let begin = if progress.sent.is_none() { HEADER } else { 0 };
-            require(&mut self.end, begin + frame_size(step), &mut may_look)?;
+            require(&mut self.end, begin + frame_size(step) + ROOM_TO_ABORT, &mut may_look)?;
             if progress.sent.is_none() {
                 seal(&mut self.end, BEGIN, len, 0);
                 (self.unfinished, progress.opened) = (true, true);
@@ -165,7 +168,7 @@ impl<E: Cursor> Writer<E> {
             ));
         }
         self.abort_unfinished()?;
-        self.end.require(frame_size(bytes.len()))?;
+        self.end.require((frame_size(bytes.len()) + ROOM_TO_ABORT).min(self.end.data().capacity()))?;
         announce(&mut self.end)?;
         self.put(ATTACHMENTS, &[bytes], 0, bytes.len());
         (self.unfinished, progress.opened) = (true, true);

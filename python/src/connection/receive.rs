@@ -1,0 +1,104 @@
+//! Single attempts to receive, or to look for a message. None needs the GIL.
+
+use std::os::fd::RawFd;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use pyo3::prelude::*;
+use shmpipe::{Attachment, Error, Receiver, Result};
+
+use super::ends::Ends;
+use super::half::HalfGuard;
+use crate::bytes::Scratch;
+use crate::codec;
+
+pub enum Attempt<T> {
+    Done(T),
+    TimedOut,
+    WaitOn(RawFd),
+    /// Another thread or process has the receiver, and nothing tells when that ends.
+    Busy,
+}
+
+pub struct Received {
+    pub bytes: Scratch,
+    pub attachments: Vec<Attachment>,
+}
+
+impl Received {
+    #[inline]
+    pub fn into_object(self, py: Python<'_>) -> PyResult<Bound<'_, PyAny>> {
+        codec::unpack(py, &self.bytes, self.attachments)
+    }
+}
+
+#[inline]
+pub fn message(ends: &Ends, timeout: Duration) -> Result<Attempt<Received>> {
+    with_receiver(ends, |guard| {
+        let (receiver, mut bytes) = (guard.blocking(), Scratch::new());
+        receiver.recv_into_timeout(&mut bytes, timeout)?;
+        Ok(Attempt::Done(Received { bytes, attachments: receiver.take_attachments() }))
+    })
+}
+
+pub fn message_or_descriptor(ends: &Ends) -> Result<Attempt<Received>> {
+    with_receiver(ends, |guard| {
+        let ((receiver, descriptor), mut bytes) = (guard.watched()?, Scratch::new());
+        match receiver.try_recv_into(&mut bytes) {
+            Ok(()) => Ok(Attempt::Done(Received { bytes, attachments: receiver.take_attachments() })),
+            Err(Error::WouldBlock) => Ok(Attempt::WaitOn(descriptor)),
+            Err(error) => Err(error),
+        }
+    })
+}
+
+/// Done when a receive would not have to wait for its message to begin, or would report the end.
+#[inline]
+pub fn peek(ends: &Ends, timeout: Duration) -> Result<Attempt<()>> {
+    peek_with(ends, |guard| guard.blocking().wait_for_message(Some(timeout)).map(Attempt::Done))
+}
+
+pub fn peek_or_descriptor(ends: &Ends) -> Result<Attempt<()>> {
+    peek_with(ends, |guard| {
+        let (receiver, descriptor) = guard.watched()?;
+        match receiver.try_peek() {
+            Err(Error::WouldBlock) => Ok(Attempt::WaitOn(descriptor)),
+            result => result.map(Attempt::Done),
+        }
+    })
+}
+
+#[inline]
+fn peek_with(
+    ends: &Ends,
+    look: impl FnOnce(&mut HalfGuard<'_, Receiver>) -> Result<Attempt<()>>,
+) -> Result<Attempt<()>> {
+    with_receiver(ends, |guard| {
+        let outcome = look(guard);
+        match outcome {
+            Err(Error::Closed | Error::PeerDied) => Ok(Attempt::Done(())),
+            Err(Error::WouldBlock | Error::InUse(_)) => Ok(Attempt::Busy),
+            outcome => outcome,
+        }
+    })
+}
+
+#[inline]
+fn with_receiver<T>(
+    ends: &Ends,
+    attempt: impl FnOnce(&mut HalfGuard<'_, Receiver>) -> Result<Attempt<T>>,
+) -> Result<Attempt<T>> {
+    // Relaxed: the flag guards no other memory.
+    let guard = (!ends.wanted.load(Relaxed)).then(|| ends.receiver.try_lock());
+    let Some(mut guard) = guard.flatten() else { return Ok(Attempt::Busy) };
+    let outcome = attempt(&mut guard);
+    if matches!(outcome, Err(Error::Interrupted)) {
+        // It ended before its look at the socket, which tells of a death.
+        let _ = guard.blocking().wait_for_message(Some(Duration::ZERO));
+    }
+    ends.rearm(&mut guard);
+    match outcome {
+        Err(Error::TimedOut | Error::Interrupted) => Ok(Attempt::TimedOut),
+        outcome => outcome,
+    }
+}
