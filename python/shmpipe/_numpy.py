@@ -21,17 +21,21 @@ def load() -> Any:
         with _imports.importing:
             numpy = _imports.load("numpy")
             _imports.load("numpy.ma")
-            core = sys.modules.get("numpy._core._multiarray_umath")
             for callback in _callbacks:
                 callback(numpy)
-            _native.use_numpy((core or sys.modules["numpy.core._multiarray_umath"])._ARRAY_API)
+            _native.use_numpy(_core()._ARRAY_API)
             _numpy = numpy
     return _numpy
 
 
 def if_imported() -> Any:
     """The module if the program has imported it, and so can have an array. Otherwise `None`."""
-    return load() if _numpy is None and sys.modules.get("numpy") else _numpy
+    return load() if _numpy is None and "numpy" in sys.modules and _core() else _numpy
+
+
+def _core() -> Any:
+    """The extension module of numpy 2 or 1. A mock of numpy has none."""
+    return sys.modules.get("numpy._core._multiarray_umath") or sys.modules.get("numpy.core._multiarray_umath")
 
 
 def when_loaded(callback: Callable[[Any], None]) -> None:
@@ -47,6 +51,7 @@ else:
     np = _imports.LazyModule(load)
 
 _native.set_hook("load_numpy", load)
+_native.set_hook("numpy_if_imported", if_imported)
 # A finalizer can import nothing, and each child would otherwise do it anew.
 atexit.register(if_imported)
 os.register_at_fork(before=if_imported)

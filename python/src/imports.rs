@@ -45,6 +45,8 @@ imports! {
     DUMP = "" "dump";
     /// Imports numpy, and calls `use_numpy`.
     LOAD_NUMPY = "" "load_numpy";
+    /// The same, only if the program has imported it.
+    NUMPY_IF_IMPORTED = "" "numpy_if_imported";
     /// The reducer that the package registers with `multiprocessing` for arrays.
     OWN_ARRAY_REDUCER = "" "own_array_reducer";
 }

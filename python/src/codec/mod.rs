@@ -23,7 +23,7 @@ use self::reader::Reader;
 use crate::buffer::Buffer;
 use crate::bytes::{self, Scratch};
 use crate::cached::name;
-use crate::imports::{DUMP, MODULES, PICKLE_LOAD, PICKLE_LOADS};
+use crate::imports::{DUMP, MODULES, NUMPY_IF_IMPORTED, PICKLE_LOAD, PICKLE_LOADS};
 use crate::{descriptor, thread_exit};
 
 type Objects<'py> = Vec<Bound<'py, PyAny>>;
@@ -136,10 +136,11 @@ fn pickle<'py>(
 
 /// True if this call loaded it.
 fn load_numpy_if_imported(py: Python<'_>) -> PyResult<bool> {
-    if Numpy::is_loaded(py) || MODULES.lookup(name!(py, "numpy"))?.is_none_or(|module| module.is_none()) {
+    if Numpy::is_loaded(py) || MODULES.lookup(name!(py, "numpy"))?.is_none() {
         return Ok(false);
     }
-    Ok(Numpy::load(py)?.is_some())
+    NUMPY_IF_IMPORTED.get(py)?.call0()?;
+    Ok(Numpy::is_loaded(py))
 }
 
 #[inline]
