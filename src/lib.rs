@@ -51,6 +51,7 @@ pub mod ring;
 pub mod sync;
 mod sys;
 mod transport;
+mod waiting;
 
 #[cfg(feature = "axum")]
 pub use adapters::axum;

@@ -22,6 +22,17 @@ impl Process {
     }
 }
 
+/// No model reads a wake-up's time.
+pub fn stamp() -> u32 {
+    0
+}
+
+/// An hour passes between any two readings, so whatever can be due is.
+pub fn coarse_millis() -> u64 {
+    thread_local!(static NOW: std::cell::Cell<u64> = const { std::cell::Cell::new(0) });
+    NOW.replace(NOW.get() + 3_600_000)
+}
+
 /// Marks what may live in shared memory.
 ///
 /// # Safety
@@ -33,7 +44,7 @@ pub type Shared<T> = Arc<T>;
 
 /// A ring's data, with every byte checked for races. Clones share the bytes.
 #[derive(Clone)]
-pub struct Bytes(Arc<[UnsafeCell<u8>]>);
+pub struct Bytes(Arc<[UnsafeCell<u8>]>, u64);
 
 // SAFETY: loom runs one thread at a time, and fails the model on any unordered access.
 unsafe impl Send for Bytes {}
@@ -43,15 +54,32 @@ unsafe impl Sync for Bytes {}
 #[expect(missing_docs, reason = "each method mirrors the shipped one")]
 impl Bytes {
     pub fn new(capacity: usize) -> Self {
-        Self((0..capacity).map(|_| UnsafeCell::new(0)).collect())
+        Self((0..capacity).map(|_| UnsafeCell::new(0)).collect(), 0)
     }
 
     pub fn capacity(&self) -> usize {
         self.0.len()
     }
 
+    pub fn usable(&self) -> usize {
+        self.capacity()
+    }
+
+    pub fn open<E>(&mut self) -> Result<(), E> {
+        Ok(())
+    }
+
+    pub fn set_origin(&mut self, position: u64) {
+        self.1 = position;
+    }
+
+    /// A model's ring is all one page, so all of it goes.
+    pub fn discard_past(&self, _kept: usize) {
+        self.write(0, &vec![0; self.capacity()]);
+    }
+
     fn cell(&self, position: u64, offset: usize) -> &UnsafeCell<u8> {
-        &self.0[(position as usize).wrapping_add(offset) % self.0.len()]
+        &self.0[(position.wrapping_sub(self.1) as usize).wrapping_add(offset) % self.0.len()]
     }
 
     pub fn span(&self, _position: u64, _len: usize) -> *mut u8 {

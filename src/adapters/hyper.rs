@@ -11,7 +11,7 @@ use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
 use hyper_util::rt::TokioIo;
 use tower_service::Service;
 
-use crate::adapters::tokio::{DualStream, Stream};
+use crate::adapters::tokio::{self, DualStream, Stream};
 use crate::error::{Error, Result};
 use crate::{Address, Context, ToAddress};
 
@@ -45,8 +45,8 @@ impl Connector {
         Ok(Self { context: context.clone(), address: address.to_address()?, tcp: None })
     }
 
-    /// Falls back to TCP, to the URI's host and port, unless a listener at the address accepts this process.
-    /// Each new connection decides afresh. See [`DualStream::connect`] on choosing the address.
+    /// Falls back to TCP, to the URI's host and port, unless a listener at the address accepts this process
+    /// within a second. Each new connection decides afresh. See [`DualStream::connect`] on choosing the address.
     ///
     /// It adds no TLS, and so refuses to fall back for an `https` URI.
     #[must_use]
@@ -63,7 +63,9 @@ impl Connector {
 
     async fn connect(self, uri: Uri) -> Result<DualStream> {
         let Some(mut tcp) = self.tcp else {
-            return Stream::connect_in(&self.context, self.address).await.map(DualStream::from);
+            let connection =
+                tokio::Connection::connect_for_framework(&self.context, self.address, true).await?;
+            return Ok(Stream::from(connection).into());
         };
         let why = match DualStream::accepted(&self.context, self.address).await {
             Ok(stream) => return Ok(stream),

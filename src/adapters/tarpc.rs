@@ -46,7 +46,7 @@ const KEPT_BUFFER: usize = 4 << 20;
 /// Connects to a server. In another context, use [`Connection::connect_in`] and [`Transport::from`].
 /// Cancel safe: the server then sees no client.
 pub async fn connect<Item, SinkItem>(address: impl ToAddress) -> Result<Transport<Item, SinkItem>> {
-    Connection::connect(address).await.map(Transport::from)
+    Connection::connect_for_framework(&crate::Context::global(), address, false).await.map(Transport::from)
 }
 
 /// Listens at `address`. In another context, use [`Listener::bind_in`] and [`Incoming::from`].

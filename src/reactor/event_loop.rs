@@ -1,5 +1,6 @@
 //! The reactor's loop: tokens, active handlers, sockets, sweeps and sleep.
 
+use std::collections::{HashSet, VecDeque};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -9,27 +10,32 @@ use super::handle::{Cause, Handle, Handler, SOCKET_EVENT};
 use super::tokens::{FILLER, SLOTS, TokenReader};
 use super::{Token, Trigger};
 use crate::error::{Error, Result};
-use crate::ring::spin::{self, Spin};
 use crate::sys::clock::coarse_millis;
 use crate::sys::lock;
 use crate::sys::memory::segment::Backing;
+use crate::sys::process::fork::LeakedInChild;
+use crate::waiting::{Limit, Peer, Spinner};
 
 /// Fruitless polls that the active handlers share before they go back to tokens.
 const IDLE_POLLS: usize = 256;
-/// Handlers that one tick sweeps, so that an idle reactor costs the same however many it has.
-const SWEEP_SLICE: usize = 256;
+/// Handlers that one tick sweeps, so that no sweep holds up the others for long.
+const SWEEP_SLICE: usize = 1024;
+/// A busy reactor looks at its sockets after this many polls, if a scheduler tick has not come first.
+const POLLS_PER_SOCKET_LOOK: u32 = 4096;
+/// The sleep of a reactor with nothing to sweep.
+pub(crate) const IDLE_SLEEP: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tuning {
     pub(crate) backing: Backing,
-    pub(crate) spin: Duration,
+    pub(crate) spin: Limit,
     /// The time between slow sweeps.
     pub(crate) tick: Duration,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { backing: Backing::default(), spin: spin::DEFAULT_LIMIT, tick: Duration::from_millis(100) }
+        Self { backing: Backing::default(), spin: Limit::default(), tick: Duration::from_millis(100) }
     }
 }
 
@@ -38,12 +44,14 @@ impl Default for Tuning {
 /// To wait in an event loop of your own, watch its descriptor and use [`Reactor::prepare_to_sleep`].
 pub struct Reactor {
     work: Work,
-    poll: mio::Poll,
+    poll: LeakedInChild<mio::Poll>,
     events: mio::Events,
-    spin: Spin,
+    spinner: Spinner,
     asleep: bool,
     tick_millis: u64,
-    next_tick: u64,
+    /// `None` while there is nothing to sweep.
+    next_tick: Option<u64>,
+    polls: u32,
     sockets_seen_at: u64,
 }
 
@@ -55,7 +63,11 @@ struct Work {
     active: Vec<Active>,
     batch: Vec<Token>,
     idle_polls: usize,
-    next_to_sweep: usize,
+    /// False if the checks are turned off.
+    sweeps: bool,
+    /// The handlers that need sweeps, in turn, and the same as a set.
+    to_sweep: VecDeque<Token>,
+    is_to_sweep: HashSet<Token>,
 }
 
 struct Active {
@@ -72,6 +84,10 @@ impl<F: FnMut() + Send> Handler for Function<F> {
             lock(&self.0)();
         }
         false
+    }
+
+    fn needs_sweeps(&self) -> bool {
+        true
     }
 }
 
@@ -90,17 +106,20 @@ impl Reactor {
             handle,
             active: Vec::new(),
             batch: Vec::new(),
-            idle_polls: if tuning.spin.is_zero() { 0 } else { IDLE_POLLS },
-            next_to_sweep: 0,
+            idle_polls: if tuning.spin == Limit::NEVER { 0 } else { IDLE_POLLS },
+            sweeps: tuning.tick != Duration::MAX,
+            to_sweep: VecDeque::new(),
+            is_to_sweep: HashSet::new(),
         };
         Ok(Self {
             work,
-            poll,
+            poll: LeakedInChild::new(poll),
             events: mio::Events::with_capacity(256),
-            spin: Spin::new(tuning.spin),
+            spinner: Spinner::new(tuning.spin),
             asleep: false,
             tick_millis,
-            next_tick: coarse_millis().saturating_add(tick_millis),
+            next_tick: None,
+            polls: 0,
             sockets_seen_at: 0,
         })
     }
@@ -111,7 +130,9 @@ impl Reactor {
 
     /// Adds a function, which runs once for each time that a trigger with its token fires.
     pub fn register(&mut self, function: impl FnMut() + Send + 'static) -> Result<Token> {
-        self.handle().register(Arc::new(Function(Mutex::new(function))))
+        let token = self.handle().register(Arc::new(Function(Mutex::new(function))))?;
+        self.work.sweep_later(token);
+        Ok(token)
     }
 
     /// Drops a function; triggers with its token do nothing from now on. False if there was none.
@@ -141,7 +162,7 @@ impl Reactor {
                 done > 0
             };
             let most = timeout.unwrap_or(Duration::MAX).min(Duration::from_millis(self.tick_millis));
-            if !self.spin.within(most, &mut step) {
+            if !self.spinner.spin(Peer { owes_answer: true, was_woken: false }, most, &mut step) {
                 while done == 0 {
                     let left =
                         timeout.zip(start).map(|(timeout, start)| timeout.saturating_sub(start.elapsed()));
@@ -151,12 +172,13 @@ impl Reactor {
                     let nap = self.prepare_to_sleep().min(left.unwrap_or(Duration::MAX));
                     done = self.wait_for_events(nap)? + self.work.step();
                 }
-                self.spin.woke();
+                self.spinner.woke(None);
                 return Ok(done);
             }
         }
         // A reactor that never sleeps must still hear of new clients and dead peers.
-        if coarse_millis() != self.sockets_seen_at {
+        self.polls = self.polls.wrapping_add(1);
+        if self.polls % POLLS_PER_SOCKET_LOOK == 0 || coarse_millis() != self.sockets_seen_at {
             done += self.wait_for_events(Duration::ZERO)?;
         }
         Ok(done)
@@ -165,7 +187,6 @@ impl Reactor {
     /// Makes triggers show on the reactor's descriptor, and returns how long the caller may wait for it
     /// to become readable: zero if there is work already. Then call [`Reactor::poll`] with a zero timeout.
     pub fn prepare_to_sleep(&mut self) -> Duration {
-        const LONGEST: u64 = 3_600_000;
         if !self.handle().process.is_current() {
             return Duration::ZERO;
         }
@@ -174,9 +195,24 @@ impl Reactor {
         if self.work.active.is_empty() && self.work.tokens.announce_sleep() && self.handle().set_asleep(true)
         {
             // The coarse clock lags by up to a scheduler tick, so a shorter sleep would only repeat.
-            return Duration::from_millis(self.next_tick.saturating_sub(coarse_millis()).clamp(10, LONGEST));
+            let until = |tick: u64| Duration::from_millis(tick.saturating_sub(coarse_millis()).max(10));
+            return self.next_tick().map_or(IDLE_SLEEP, until).min(IDLE_SLEEP);
         }
         Duration::ZERO
+    }
+
+    fn next_tick(&mut self) -> Option<u64> {
+        if self.next_tick.is_none() && !self.work.to_sweep.is_empty() {
+            self.next_tick = Some(coarse_millis().saturating_add(self.tick_millis));
+        }
+        self.next_tick
+    }
+
+    /// As [`Reactor::poll`] with no time to wait, and always with a look at the sockets.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn poll_all(&mut self) -> Result<usize> {
+        self.handle().process.check()?;
+        Ok(self.wait_for_events(Duration::ZERO)? + self.work.step())
     }
 
     fn wait_for_events(&mut self, timeout: Duration) -> Result<usize> {
@@ -201,8 +237,8 @@ impl Reactor {
             self.handle().interrupt();
         }
         self.sockets_seen_at = coarse_millis();
-        if self.sockets_seen_at >= self.next_tick {
-            self.next_tick = self.sockets_seen_at.saturating_add(self.tick_millis);
+        if self.next_tick().is_some_and(|tick| self.sockets_seen_at >= tick) {
+            self.next_tick = None;
             let damaged = self.work.repair();
             self.work.sweep(damaged);
         }
@@ -254,7 +290,11 @@ impl Work {
     fn notify(&mut self, token: Token, cause: Cause) -> usize {
         let Some(handler) = lock(&self.handle.handlers).get(token).cloned() else { return 0 };
         // A crowd is not searched: a double entry costs one more poll, and leaves when it is parked.
-        if handler.notify(cause) && !self.active.iter().take(IDLE_POLLS).any(|active| active.token == token) {
+        let is_active = handler.notify(cause);
+        if handler.needs_sweeps() {
+            self.sweep_later(token);
+        }
+        if is_active && !self.active.iter().take(IDLE_POLLS).any(|active| active.token == token) {
             self.active.push(Active { token, handler, fruitless: 0 });
         }
         1
@@ -275,10 +315,19 @@ impl Work {
     }
 
     fn sweep(&mut self, everything: bool) {
-        let (next, count) =
-            if everything { (&mut 0, usize::MAX) } else { (&mut self.next_to_sweep, SWEEP_SLICE) };
-        self.batch.extend(lock(&self.handle.handlers).tokens_from(next, count));
+        if everything {
+            self.batch.extend(lock(&self.handle.handlers).tokens());
+        } else {
+            self.batch.extend(self.to_sweep.drain(..self.to_sweep.len().min(SWEEP_SLICE)));
+            self.batch.iter().for_each(|token| _ = self.is_to_sweep.remove(token));
+        }
         self.notify_batch(Cause::Sweep);
+    }
+
+    fn sweep_later(&mut self, token: Token) {
+        if self.sweeps && self.is_to_sweep.insert(token) {
+            self.to_sweep.push_back(token);
+        }
     }
 }
 

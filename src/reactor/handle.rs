@@ -16,7 +16,7 @@ use crate::error::{During, Result};
 use crate::sys::fd::doorbell::Doorbell;
 use crate::sys::lock;
 use crate::sys::memory::segment::Backing;
-use crate::sys::process::fork::Process;
+use crate::sys::process::fork::{LeakedInChild, Process};
 
 /// Why a handler is called.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +33,11 @@ pub(crate) enum Cause {
 pub(crate) trait Handler: Send + Sync {
     /// True makes the handler active: the reactor then calls `advance` until `park` succeeds.
     fn notify(&self, cause: Cause) -> bool;
+
+    /// Asked after each `notify`: whether it now relies on tokens, which peers can lose.
+    fn needs_sweeps(&self) -> bool {
+        false
+    }
 
     /// Does a bounded amount of work. True if there was any.
     fn advance(&self) -> bool {
@@ -58,7 +63,7 @@ pub(crate) struct Handle {
     pub(super) exportable: Arc<ExportableSender>,
     pub(super) handlers: Mutex<HandlerTable<Arc<dyn Handler>>>,
     pub(super) process: Process,
-    epoll: mio::Registry,
+    epoll: LeakedInChild<mio::Registry>,
     /// Local wake-ups bypass the token ring and its doorbell, which peers can damage.
     scheduled: Mutex<Scheduled>,
     /// Relaxed: only a hint to take the lock.
@@ -72,7 +77,7 @@ impl Handle {
             exportable: Arc::new(ExportableSender::create(backing)?),
             handlers: Mutex::new(HandlerTable::new()),
             process: Process::current(),
-            epoll: poll.registry().try_clone().during("copy an epoll descriptor")?,
+            epoll: LeakedInChild::new(poll.registry().try_clone().during("copy an epoll descriptor")?),
             scheduled: Mutex::default(),
             has_scheduled: AtomicBool::new(false),
             local_doorbell: Doorbell::new()?,
@@ -144,7 +149,7 @@ impl Handle {
     /// As `schedule`, for every handler.
     pub(crate) fn schedule_all(&self) {
         if self.process.is_current() {
-            let tokens: Vec<Token> = lock(&self.handlers).tokens_from(&mut 0, usize::MAX).collect();
+            let tokens: Vec<Token> = lock(&self.handlers).tokens().collect();
             tokens.into_iter().for_each(|token| self.schedule(token));
         }
     }

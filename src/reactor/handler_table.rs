@@ -70,10 +70,7 @@ impl<T> HandlerTable<T> {
         Some(value)
     }
 
-    /// The tokens in up to `count` places from `next` on. It moves `next` past them, and round at the end.
-    pub(super) fn tokens_from(&self, next: &mut usize, count: usize) -> impl Iterator<Item = Token> {
-        let places = self.places.iter().skip(*next).take(count);
-        *next = Some(next.saturating_add(count)).filter(|&end| end < self.places.len()).unwrap_or(0);
-        places.filter(|place| place.1.is_some()).map(|place| place.0)
+    pub(super) fn tokens(&self) -> impl Iterator<Item = Token> {
+        self.places.iter().filter(|place| place.1.is_some()).map(|place| place.0)
     }
 }

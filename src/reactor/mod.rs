@@ -25,6 +25,8 @@ pub(crate) mod thread;
 pub(crate) mod tokens;
 pub(crate) mod trigger;
 
+#[cfg(feature = "tokio")]
+pub(crate) use event_loop::IDLE_SLEEP;
 pub use event_loop::Reactor;
 pub(crate) use event_loop::Tuning;
 pub use handler_table::Token;

@@ -33,10 +33,15 @@ impl TokenSender {
 
     /// Sends a connection's token. It is only a hint, so on a full ring a sweep takes its place.
     pub(crate) fn hint(&self, token: Token) {
+        self.hint_without_doorbell(token);
+        self.ring_if_asleep();
+    }
+
+    /// For a caller that wakes a sleeping reactor in another way.
+    pub(crate) fn hint_without_doorbell(&self, token: Token) {
         if !self.ring.push(token.into()) {
             self.ring.report_overflow();
         }
-        self.ring_if_asleep();
     }
 
     fn ring_if_asleep(&self) {
@@ -89,8 +94,10 @@ impl Trigger {
 
     /// Rebuilds a trigger from [`Trigger::to_fds`] and [`Trigger::token`], after checking them.
     pub fn from_fds([ring, doorbell]: [OwnedFd; 2], token: Token) -> Result<Self> {
-        let segment = Segment::adopt(ring, Backing::default().effective())?;
-        let sender = TokenSender::map(&segment, Doorbell::adopt(doorbell)?)?;
+        let (segment, doorbell) =
+            (Segment::adopt(ring, Backing::default().effective()), Doorbell::adopt(doorbell));
+        let segment = segment?;
+        let sender = TokenSender::map(&segment, doorbell?)?;
         Self::new(Arc::new(ExportableSender { sender, segment }), token)
     }
 

@@ -8,12 +8,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::footprint::{Footprint, WINDOW};
 use super::header::{CLOSED, FREE, Header, Role, Side};
-use super::spin::Spin;
 use super::wait::Route;
 use crate::error::{Error, Result};
 use crate::sys::shim::Ordering::{Acquire, Relaxed, Release};
-use crate::sys::shim::{Bytes, Process, Shared};
+use crate::sys::shim::{Bytes, Process, Shared, coarse_millis, stamp};
 
 /// Each look at the consumer's cursor costs it a cache miss. With a full ring it has work for a while,
 /// so the producer looks about once a microsecond.
@@ -36,12 +36,24 @@ pub(crate) struct End {
     /// `None` until the role is claimed.
     claimed_in: Option<Process>,
     router: Option<Arc<dyn Router>>,
+    footprint: Footprint,
 }
 
 impl End {
     pub(crate) fn new(header: Shared<Header>, data: Bytes, role: Role) -> Self {
         let lead = if role == Role::Producer { data.capacity() as u64 } else { 0 };
-        Self { header, data, role, lead, cursor: 0, limit: 0, events_seen: 0, claimed_in: None, router: None }
+        Self {
+            header,
+            data,
+            role,
+            lead,
+            cursor: 0,
+            limit: 0,
+            events_seen: 0,
+            claimed_in: None,
+            router: None,
+            footprint: Footprint::default(),
+        }
     }
 
     pub(crate) fn with_router(self, router: Arc<dyn Router>) -> Self {
@@ -71,7 +83,7 @@ impl End {
     /// Takes the role from whoever holds it. The caller knows that the holder is not using it.
     pub(crate) fn take_over(&mut self, claim: u64) -> Result<()> {
         self.claim_from(self.own_side().holder(), claim)?;
-        // The old holder answers this before it touches the ring again.
+        // The old holder sees this before it touches the ring again.
         let _ = self.own_side().post_event();
         Ok(())
     }
@@ -88,8 +100,9 @@ impl End {
             }
             Ok(_) => {}
         }
-        self.cursor = self.own_side().cursor.load(Relaxed);
+        self.cursor = self.own_side().cursor.position.load(Relaxed);
         self.limit = self.cursor;
+        self.footprint = Footprint::starting_at(self.cursor);
         self.claimed_in = Some(Process::current());
         Ok(())
     }
@@ -99,7 +112,7 @@ impl End {
         self.claimed_in.is_some_and(Process::is_current)
     }
 
-    /// True if this process holds the role and nobody has knocked since the last [`End::take_events`].
+    /// True if this process holds the role and no event was posted since the last [`End::take_events`].
     #[inline]
     pub(crate) fn can_proceed(&self) -> bool {
         self.is_claimed_here() && !self.has_events()
@@ -111,7 +124,7 @@ impl End {
         self.own_side().state.events.load(Relaxed) != self.events_seen
     }
 
-    /// Takes note of all knocks so far. Look for their news afterwards.
+    /// Takes note of all events so far. Look for their news afterwards.
     pub(crate) fn take_events(&mut self) {
         // Acquire: pairs with `Side::post_event`.
         self.events_seen = self.own_side().state.events.load(Acquire);
@@ -142,13 +155,59 @@ impl End {
     #[inline]
     pub(crate) fn refresh(&mut self) -> Result<()> {
         // Acquire: pairs with the peer's `publish`, so its work on these bytes is over.
-        let limit = self.peer_side().cursor.load(Acquire).wrapping_add(self.lead);
+        let limit = self.peer_side().cursor.position.load(Acquire).wrapping_add(self.lead);
         let ours = limit.wrapping_sub(self.cursor);
-        if ours > self.data.capacity() as u64 || ours < self.known() as u64 {
-            return Err(self.bad_cursor(ours));
+        if ours > self.data.usable() as u64 || ours < self.known() as u64 {
+            self.open_data(ours)?;
+        }
+        if self.role == Role::Consumer {
+            // Relaxed: it was stored before the cursor, and stays until all bytes before that are consumed.
+            self.data.set_origin(self.peer_side().cursor.origin.load(Relaxed));
         }
         self.limit = limit;
         Ok(())
+    }
+
+    /// Opens the data for its first use, unless the peer's cursor is bad.
+    #[cold]
+    fn open_data(&mut self, ours: u64) -> Result<()> {
+        if ours > self.data.capacity() as u64 || ours < self.known() as u64 {
+            return Err(self.bad_cursor(ours));
+        }
+        self.data.open()
+    }
+
+    /// Lets the producer move the origin. A ring that can pass to another holder must not, since that may be
+    /// of a release which knows no origin.
+    pub(crate) fn follow_origin(&self) {
+        self.own_side().state.follows_origin.store(1, Relaxed);
+    }
+
+    /// For a producer, before a small message: keeps the traffic in the ring's first pages.
+    #[inline]
+    pub(crate) fn stay_compact(&mut self) {
+        if self.footprint.is_due(self.cursor) {
+            self.compact();
+        }
+    }
+
+    /// Starts again at the first byte of the data, and gives pages back, if the ring is empty: the producer then
+    /// owns all of it.
+    #[cold]
+    pub(crate) fn compact(&mut self) {
+        let capacity = self.data.capacity();
+        if self.refresh().is_err() || self.known() < capacity {
+            return self.footprint.found_busy(self.cursor);
+        }
+        let restarts = self.peer_side().state.follows_origin.load(Relaxed) != 0;
+        if restarts {
+            // Relaxed: the next `publish` orders it.
+            self.own_side().cursor.origin.store(self.cursor, Relaxed);
+            self.data.set_origin(self.cursor);
+        }
+        if self.footprint.found_empty(self.cursor, restarts, capacity, coarse_millis()) {
+            self.data.discard_past(if restarts { WINDOW } else { 0 });
+        }
     }
 
     #[cold]
@@ -182,37 +241,48 @@ impl End {
     #[inline]
     pub(crate) fn publish(&self) {
         // Release: pairs with the peer's `refresh`, which may then work on these bytes.
-        self.own_side().cursor.store(self.cursor, Release);
-        if let Some(route) = self.peer_side().state.waiter.wake() {
-            self.wake_through(route);
+        self.own_side().cursor.position.store(self.cursor, Release);
+        if self.peer_side().state.waiter.is_announced() {
+            self.wake_peer();
         }
     }
 
     #[cold]
-    fn wake_through(&self, route: Route) {
-        if let Some(router) = &self.router {
+    fn wake_peer(&self) {
+        let peer = &self.peer_side().state;
+        peer.woken_at.store(stamp(), Relaxed);
+        if let Some((route, router)) = peer.waiter.wake_announced().zip(self.router.as_ref()) {
             router.wake(route);
         }
     }
 
-    /// True if the peer has published since the last `refresh`, or knocked since the last `take_events`.
+    /// True if the peer has published since the last `refresh`, or an event was posted since the last `take_events`.
     #[inline]
     pub(crate) fn has_news(&self) -> bool {
         // Relaxed: `refresh` loads it again before any byte is touched.
-        self.peer_side().cursor.load(Relaxed).wrapping_add(self.lead) != self.limit || self.has_events()
+        self.peer_side().cursor.position.load(Relaxed).wrapping_add(self.lead) != self.limit
+            || self.has_events()
     }
 
-    /// Spins for news, for as long as `spin` thinks that it pays, and no longer than `most`.
+    /// One look for news, in a spin.
     #[inline]
-    pub(crate) fn spin(&self, spin: &mut Spin, most: Duration) -> bool {
-        spin.within(most, || {
-            match self.role {
-                // The next bytes then travel beside the cursor, not after it.
-                Role::Consumer => self.data.prefetch(self.cursor),
-                Role::Producer => (0..PAUSES_ON_A_FULL_RING).for_each(|_| std::hint::spin_loop()),
-            }
-            self.has_news()
-        })
+    pub(crate) fn poll_news(&self) -> bool {
+        match self.role {
+            // The next bytes then travel beside the cursor, not after it.
+            Role::Consumer => self.data.prefetch(self.cursor),
+            Role::Producer => (0..PAUSES_ON_A_FULL_RING).for_each(|_| std::hint::spin_loop()),
+        }
+        self.has_news()
+    }
+
+    #[inline]
+    pub(crate) fn role(&self) -> Role {
+        self.role
+    }
+
+    /// When the peer last woke this side, by its own word.
+    pub(crate) fn woken_at(&self) -> u32 {
+        self.own_side().state.woken_at.load(Relaxed)
     }
 
     /// Sleeps until there is news, a signal arrives, or the time is up.

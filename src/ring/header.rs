@@ -57,8 +57,16 @@ impl Header {
 #[derive(Default)]
 #[repr(C)]
 pub(crate) struct Side {
-    pub(crate) cursor: CachePadded<AtomicU64>,
+    pub(crate) cursor: CachePadded<Cursor>,
     pub(crate) state: CachePadded<State>,
+}
+
+#[derive(Default)]
+#[repr(C)]
+pub(crate) struct Cursor {
+    pub(crate) position: AtomicU64,
+    /// The producer's: a position that lies at the start of the data. It moves only while the ring is empty.
+    pub(crate) origin: AtomicU64,
 }
 
 #[derive(Default)]
@@ -68,6 +76,11 @@ pub(crate) struct State {
     /// Counts the news for this side other than bytes: a close, a death, a new holder.
     pub(crate) events: AtomicU32,
     pub(crate) holder: AtomicU64,
+    /// The clock's stamp when this side was last woken, for the waiting policy. Relaxed, and no part of any
+    /// model: it is a hint that guards nothing.
+    pub(crate) woken_at: std::sync::atomic::AtomicU32,
+    /// The consumer's: not zero if it follows the producer's origin. Relaxed: a value on its own.
+    pub(crate) follows_origin: AtomicU32,
 }
 
 impl Side {

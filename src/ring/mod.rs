@@ -22,13 +22,14 @@
 
 mod consumer;
 pub(crate) mod end;
+mod footprint;
 pub(crate) mod header;
 mod producer;
 mod segments;
-pub(crate) mod spin;
 pub(crate) mod standalone;
 pub(crate) mod wait;
 
 pub use consumer::{Consumer, Reading};
 pub use producer::{Producer, Reservation};
+pub(crate) use segments::Offer;
 pub use segments::Ring;

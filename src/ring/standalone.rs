@@ -1,24 +1,24 @@
 //! What a producer and a consumer share when a ring is used without a connection.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::end::End;
 use super::header::Role;
-use super::spin::Spin;
 use crate::error::{Error, Result};
+use crate::waiting::{Deadline, Peer, Spinner};
 
 /// An end that holds its role until it is dropped, and then closes it.
 pub(super) struct Standalone {
     pub(super) end: End,
     role: Role,
-    spin: Spin,
+    spinner: Spinner,
     peer_has_closed: bool,
 }
 
 impl Standalone {
     pub(super) fn claim(mut end: End, role: Role) -> Result<Self> {
         end.claim(u64::MAX)?;
-        Ok(Self { end, role, spin: Spin::default(), peer_has_closed: false })
+        Ok(Self { end, role, spinner: Spinner::default(), peer_has_closed: false })
     }
 
     /// Succeeds if `len` bytes are ours now.
@@ -44,19 +44,19 @@ impl Standalone {
 
     /// Waits until `len` bytes are ours.
     pub(super) fn wait(&mut self, len: usize, timeout: Option<Duration>) -> Result<()> {
-        let start = timeout.map(|_| Instant::now());
+        let mut deadline = Deadline::after(timeout.unwrap_or(Duration::MAX));
         loop {
             match self.require(len) {
                 Err(Error::WouldBlock) => {}
                 result => return result,
             }
-            let left = timeout.zip(start).map(|(timeout, start)| timeout.saturating_sub(start.elapsed()));
-            if left.is_some_and(|left| left.is_zero()) {
+            let left = deadline.left();
+            if left.is_zero() {
                 return Err(Error::TimedOut);
             }
-            if !self.end.spin(&mut self.spin, left.unwrap_or(Duration::MAX)) {
-                self.end.sleep(left);
-                self.spin.woke();
+            if !self.spinner.spin(Peer::default(), left, || self.end.poll_news()) {
+                self.end.sleep(timeout.map(|_| deadline.left()));
+                self.spinner.woke(Some(self.end.woken_at()));
             }
         }
     }

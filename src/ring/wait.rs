@@ -17,6 +17,9 @@ const ASLEEP_ON_FUTEX: u32 = 1;
 pub(crate) struct Route(u32);
 
 impl Route {
+    /// By a nudge on the connection's socket, which needs no describing.
+    pub(crate) const SOCKET: Self = Self(2);
+
     pub(crate) fn new(id: u32) -> Self {
         Self(id | 2)
     }
@@ -64,7 +67,27 @@ impl Waiter {
     pub(crate) fn wake(&self) -> Option<Route> {
         // SeqCst: pairs with the fence in `announce`.
         fence(SeqCst);
+        self.wake_after_fence()
+    }
+
+    /// As [`Waiter::wake`], for a caller that has made one `SeqCst` fence for many waiters.
+    #[inline]
+    #[must_use]
+    pub(crate) fn wake_after_fence(&self) -> Option<Route> {
         if self.0.load(Relaxed) == IDLE { None } else { self.wake_announced() }
+    }
+
+    /// The first half of [`Waiter::wake`]. If it is true, go on with [`Waiter::wake_announced`].
+    #[inline]
+    pub(crate) fn is_announced(&self) -> bool {
+        // SeqCst: pairs with the fence in `announce`.
+        fence(SeqCst);
+        self.0.load(Relaxed) != IDLE
+    }
+
+    /// Changes the route that is announced, unless a waker has taken it.
+    pub(crate) fn reroute(&self, from: Route, to: Route) {
+        let _ = self.0.compare_exchange(from.0, to.0, Relaxed, Relaxed);
     }
 
     /// As [`Waiter::wake`], for a caller that cannot follow a route: it leaves one announced.
@@ -79,7 +102,7 @@ impl Waiter {
     }
 
     #[cold]
-    fn wake_announced(&self) -> Option<Route> {
+    pub(crate) fn wake_announced(&self) -> Option<Route> {
         match self.0.swap(IDLE, Relaxed) {
             IDLE => None,
             ASLEEP_ON_FUTEX => {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::protocol::caller::WaitPolicy;
 use crate::error::{Error, Result};
-use crate::ring::spin::Spin;
+use crate::waiting::{Peer, Spinner};
 
 /// What is waited for. A thread keeps a history of spins for each, since they pay at different times.
 #[derive(Clone, Copy, PartialEq)]
@@ -14,7 +14,7 @@ enum Awaited {
     Change,
 }
 
-thread_local!(static SPINS: [RefCell<Spin>; 2] = Default::default());
+thread_local!(static SPINS: [RefCell<Spinner>; 2] = Default::default());
 
 pub(super) struct Deadline {
     timeout: Duration,
@@ -83,17 +83,18 @@ impl Deadline {
         }
     }
 
-    fn with_spin<T>(&self, act: impl FnOnce(&mut Spin) -> T) -> T {
+    fn with_spin<T>(&self, act: impl FnOnce(&mut Spinner) -> T) -> T {
         SPINS.with(|spins| act(&mut spins[self.awaited as usize].borrow_mut()))
     }
 }
 
 impl WaitPolicy for Deadline {
     fn spin(&mut self, ready: impl FnMut() -> bool) -> bool {
-        if self.left().is_zero() {
+        let left = self.left();
+        if left.is_zero() {
             return false;
         }
-        let hit = self.with_spin(|spin| spin.until(ready));
+        let hit = self.with_spin(|spin| spin.spin(Peer::default(), left, ready));
         self.asleep |= !hit;
         hit
     }
@@ -121,7 +122,7 @@ impl Drop for Deadline {
     #[inline]
     fn drop(&mut self) {
         if self.asleep {
-            self.with_spin(Spin::woke);
+            self.with_spin(|spin| spin.woke(None));
         }
     }
 }

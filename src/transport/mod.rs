@@ -18,3 +18,4 @@ pub use connection::typed;
 pub use connection::{Connection, Message, Receiver, Sender, ShutdownHandle};
 pub use context::{Context, ContextBuilder, Wake};
 pub use setup::Listener;
+pub(crate) use socket::purpose::Purpose;

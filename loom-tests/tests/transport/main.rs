@@ -3,9 +3,10 @@
 mod peers;
 
 mod bytes;
+mod compaction;
 mod messages;
 mod triggers;
-mod waiting;
+mod wake_ups;
 
 #[allow(dead_code, reason = "the models use a part of each mounted file")]
 #[path = "../../../src/error.rs"]
@@ -24,27 +25,32 @@ mod tokens;
 mod ring {
     pub(crate) mod consumer;
     pub(crate) mod end;
+    pub(crate) mod footprint;
     pub(crate) mod header;
     pub(crate) mod producer;
     pub(crate) mod standalone;
     pub(crate) mod wait;
+}
 
-    /// The shipped spin has no atomics, and reads a clock, which loom cannot replay. This one gives up at once.
-    pub(crate) mod spin {
-        #[derive(Default)]
-        pub(crate) struct Spin(());
+#[allow(dead_code, reason = "the models use a part of each mounted file")]
+#[path = "../../../src/waiting"]
+mod waiting {
+    mod deadline;
+    pub(crate) use deadline::Deadline;
 
-        impl Spin {
-            pub(crate) fn within(
-                &mut self,
-                _most: std::time::Duration,
-                _ready: impl FnMut() -> bool,
-            ) -> bool {
-                false
-            }
+    #[derive(Default)]
+    pub(crate) struct Peer(());
 
-            pub(crate) fn woke(&mut self) {}
+    /// The shipped spinner guards no memory, and reads a clock, which loom cannot replay. This one gives up at once.
+    #[derive(Default)]
+    pub(crate) struct Spinner(());
+
+    impl Spinner {
+        pub(crate) fn spin(&mut self, _: Peer, _: std::time::Duration, _: impl FnMut() -> bool) -> bool {
+            false
         }
+
+        pub(crate) fn woke(&mut self, _: Option<u32>) {}
     }
 }
 

@@ -26,7 +26,7 @@ impl Ring {
     pub fn new(capacity: usize, before_wrap: u64) -> Self {
         let header = Arc::<Header>::default();
         for role in [Role::Producer, Role::Consumer] {
-            header.side(role).cursor.store(before_wrap.wrapping_neg(), Relaxed);
+            header.side(role).cursor.position.store(before_wrap.wrapping_neg(), Relaxed);
         }
         Self { header, data: Bytes::new(capacity) }
     }
@@ -148,7 +148,7 @@ pub enum Wake {
     Eventfd,
 }
 
-enum Bed {
+enum Wait {
     Futex,
     Reactor(Reactor),
     Epoll(Arc<Doorbell>),
@@ -156,18 +156,18 @@ enum Bed {
 
 /// How one side waits, as `Sender` and `Receiver` do.
 pub struct Sleeper {
-    bed: Bed,
+    wait: Wait,
     peer_has_closed: bool,
 }
 
 impl Sleeper {
     pub fn new(wake: Wake) -> Self {
-        let bed = match wake {
-            Wake::Futex => Bed::Futex,
-            Wake::Token => Bed::Reactor(Reactor::new()),
-            Wake::Eventfd => Bed::Epoll(Arc::default()),
+        let wait = match wake {
+            Wake::Futex => Wait::Futex,
+            Wake::Token => Wait::Reactor(Reactor::new()),
+            Wake::Eventfd => Wait::Epoll(Arc::default()),
         };
-        Self { bed, peer_has_closed: false }
+        Self { wait, peer_has_closed: false }
     }
 
     /// Tells the other side's end how to wake this one.
@@ -179,10 +179,10 @@ impl Sleeper {
     }
 
     pub fn router(&self) -> Option<Arc<dyn Router>> {
-        match &self.bed {
-            Bed::Futex => None,
-            Bed::Reactor(reactor) => Some(reactor.sender.clone()),
-            Bed::Epoll(doorbell) => Some(doorbell.clone()),
+        match &self.wait {
+            Wait::Futex => None,
+            Wait::Reactor(reactor) => Some(reactor.sender.clone()),
+            Wait::Epoll(doorbell) => Some(doorbell.clone()),
         }
     }
 
@@ -208,11 +208,11 @@ impl Sleeper {
     }
 
     fn sleep(&mut self, end: &End) {
-        match &mut self.bed {
-            Bed::Futex => end.sleep(None),
-            _ if !end.arm(Route::new(0)) => {}
-            Bed::Reactor(reactor) => drop(reactor.next()),
-            Bed::Epoll(doorbell) => doorbell.wait(),
+        match &mut self.wait {
+            Wait::Futex => end.sleep(None),
+            _ if !end.arm(Route::new(4)) => {}
+            Wait::Reactor(reactor) => drop(reactor.next()),
+            Wait::Epoll(doorbell) => doorbell.wait(),
         }
     }
 }

@@ -13,20 +13,23 @@ use mio::{Events, Interest, Poll, Registry, Token};
 
 use crate::error::{During, Error, Result};
 use crate::sys::fd::doorbell::Doorbell;
-use crate::sys::process::fork::Process;
+use crate::sys::fd::poll_set::PollSet;
+use crate::sys::process::fork::LeakedInChild;
 use crate::transport::link::Link;
 
 const EVENTFD: Token = Token(0);
 const SOCKET: Token = Token(1);
+const ALARM: Token = Token(2);
 /// Tries in one call, after which a peer that keeps making news waits for the loop's next turn.
 const TURN: usize = 64;
 
 pub(super) struct Watch {
     link: Arc<Link>,
     eventfd: Arc<Doorbell>,
-    poll: Poll,
+    poll: LeakedInChild<Poll>,
+    /// Made when it is first needed: see `Link::next_look`.
+    alarm: Option<PollSet>,
     events: Events,
-    process: Process,
     /// The descriptor was drained, and has not been made readable from here since.
     drained: bool,
 }
@@ -43,8 +46,8 @@ impl Watch {
             let added = poll.registry().register(&mut SourceFd(&fd.as_raw_fd()), token, interest);
             added.during("add a descriptor to epoll")?;
         }
-        let (events, process) = (Events::with_capacity(2), Process::current());
-        Ok(Self { link: link.clone(), eventfd, poll, events, process, drained: false })
+        let (poll, events) = (LeakedInChild::new(poll), Events::with_capacity(3));
+        Ok(Self { link: link.clone(), eventfd, poll, alarm: None, events, drained: false })
     }
 
     /// Runs `step`. If that has to wait, the descriptor is left unreadable until it is worth another try.
@@ -56,7 +59,7 @@ impl Watch {
         mut step: impl FnMut(&mut H) -> Result<T>,
     ) -> Result<T> {
         match step(half) {
-            Err(Error::WouldBlock) => self.process.check()?,
+            Err(Error::WouldBlock) => self.poll.process().check()?,
             // If the half was armed, whatever let it go on has rung the eventfd.
             result => return result,
         }
@@ -67,7 +70,7 @@ impl Watch {
             match result {
                 // Records ring the eventfd, so after them it takes another drain to come to rest.
                 Err(Error::WouldBlock) if had_records || !arm(half) => {}
-                Err(Error::WouldBlock) => return result,
+                Err(Error::WouldBlock) => return self.set_alarm().and(result),
                 _ => break,
             }
         }
@@ -75,11 +78,28 @@ impl Watch {
         result
     }
 
-    /// True if the socket had news.
+    /// Stands in for a reactor's sweep, while a wake-up could get lost.
+    fn set_alarm(&mut self) -> Result<()> {
+        let delay = self.link.next_look();
+        if delay.is_some() && self.alarm.is_none() {
+            let alarm = PollSet::new()?;
+            let added = self.poll.registry().register(
+                &mut SourceFd(&alarm.as_fd().as_raw_fd()),
+                ALARM,
+                Interest::READABLE,
+            );
+            added.during("add a descriptor to epoll")?;
+            self.alarm = Some(alarm);
+        }
+        self.alarm.iter().for_each(|alarm| alarm.set_alarm(delay));
+        Ok(())
+    }
+
+    /// True if the socket may have had news.
     fn drain(&mut self) -> Result<bool> {
         self.poll.poll(&mut self.events, Some(Duration::ZERO)).during("read an epoll descriptor")?;
         self.drained = true;
-        let news = self.events.iter().any(|event| event.token() == SOCKET);
+        let news = self.events.iter().any(|event| event.token() != EVENTFD);
         if news {
             self.link.check();
         }
@@ -87,19 +107,19 @@ impl Watch {
     }
 
     pub(super) fn make_readable(&mut self) {
-        if mem::take(&mut self.drained) && self.process.is_current() {
+        if mem::take(&mut self.drained) && self.poll.process().is_current() {
             self.eventfd.ring();
         }
     }
 
-    /// Applies `change` to the eventfd and the socket. Unlike an epoll descriptor they are writable too, so
-    /// a loop that watches them sees events with both flags.
+    /// Applies `change` to the eventfd, the socket and, for the alarm, this epoll. Unlike that the first two are
+    /// writable too, so a loop that watches them sees events with both flags.
     pub(super) fn each_source(
         &self,
         mut change: impl FnMut(&mut SourceFd<'_>) -> io::Result<()>,
     ) -> io::Result<()> {
-        self.process.check()?;
-        [self.eventfd.as_fd(), self.link.as_fd()]
+        self.poll.process().check()?;
+        [self.eventfd.as_fd(), self.link.as_fd(), self.as_fd()]
             .iter()
             .try_for_each(|fd| change(&mut SourceFd(&fd.as_raw_fd())))
     }

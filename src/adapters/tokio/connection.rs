@@ -64,6 +64,18 @@ impl Connection {
         }
     }
 
+    /// As [`connect_in`](Self::connect_in), for a framework that goes on flushing: see `EarlyWrites`.
+    #[cfg(any(feature = "hyper", feature = "tarpc"))]
+    pub(crate) async fn connect_for_framework(
+        context: &Context,
+        address: impl ToAddress,
+        is_stream: bool,
+    ) -> Result<Self> {
+        let mut connection = Self::connect_in(context, address).await?;
+        connection.sender.early = Some(Box::new(super::early::EarlyWrites::new(is_stream)));
+        Ok(connection)
+    }
+
     /// Makes two connected ends. See [`shmpipe::Connection::pair`](crate::Connection::pair).
     pub fn pair() -> Result<(Self, Self)> {
         let (here, there) = crate::Connection::pair()?;
@@ -74,7 +86,11 @@ impl Connection {
     pub fn from_blocking(connection: crate::Connection) -> Result<Self> {
         let registration = Registration::new(connection.link())?;
         Ok(Self {
-            sender: Sender { inner: Waiting::new(connection.sender, registration.clone()), taken: None },
+            sender: Sender {
+                inner: Waiting::new(connection.sender, registration.clone()),
+                taken: None,
+                early: None,
+            },
             receiver: Receiver { inner: Waiting::new(connection.receiver, registration), finished: false },
         })
     }

@@ -1,7 +1,7 @@
 //! The reactor as a task: one for each runtime and context.
 //!
-//! It never spins. A task that it woke would run a step later than one that watches its own ring, and on
-//! another thread perhaps, so the spinning is left to the tasks that wait.
+//! It does the spinning for all the runtime's connections, and yields to the runtime between looks. As the only
+//! task that yields it rouses no other worker, and a task that it wakes runs next on the same thread.
 
 use std::collections::HashMap;
 use std::os::fd::AsFd;
@@ -17,9 +17,10 @@ use super::watched::{WAIT_IN_RUNTIME, Watched, current_runtime};
 use crate::Context;
 use crate::error::{During, Result};
 use crate::reactor::handle::Handle;
-use crate::reactor::{Reactor, Token, Tuning};
+use crate::reactor::{IDLE_SLEEP, Reactor, Token, Tuning};
 use crate::sys::fd::poll_set::PollSet;
 use crate::sys::process::per_process::PerProcess;
+use crate::waiting::{Limit, Peer, Spinner, Step};
 
 /// By runtime, and by the address of the context's settings, which a live driver keeps in place.
 static DRIVERS: PerProcess<HashMap<(runtime::Id, usize), Weak<Driver>>> = PerProcess::new();
@@ -43,7 +44,7 @@ impl Driver {
             return Ok(driver);
         }
         let reactor =
-            Reactor::with_tuning(Tuning { spin: Duration::ZERO, ..context.settings().reactor_tuning() })?;
+            Reactor::with_tuning(Tuning { spin: Limit::NEVER, ..context.settings().reactor_tuning() })?;
         let (handle, tick) = (reactor.handle().clone(), PollSet::new()?);
         handle.watch_socket(tick.as_fd(), Token::from(0))?;
         let reactor = Watched::new(reactor)?;
@@ -56,7 +57,8 @@ impl Driver {
         drivers.retain(|_, driver| driver.strong_count() > 0);
         drivers.insert(key, Arc::downgrade(&driver));
         drop(drivers);
-        let mut task = Task { reactor, tick, driver: Arc::downgrade(&driver) };
+        let spinner = Spinner::new(context.settings().reactor_tuning().spin);
+        let mut task = Task { reactor, tick, spinner, driver: Arc::downgrade(&driver) };
         runtime.spawn(async move {
             if let Err(error) = task.run().await {
                 tracing::debug!(%error, "the reactor task ended");
@@ -80,26 +82,43 @@ struct Task {
     reactor: Watched<Reactor>,
     /// Times the sweep. The runtime may have no timer, or one that a test has paused.
     tick: PollSet,
+    spinner: Spinner,
     driver: Weak<Driver>,
 }
 
 impl Task {
     async fn run(&mut self) -> Result<()> {
         let mut next_tick = Instant::now();
+        // Kept until the reactor is idle, so that connections which come and go do not each make a new one.
+        let mut kept = None;
         loop {
             let reactor = self.reactor.get_mut();
-            let woken = reactor.poll(Some(Duration::ZERO))?;
+            let woken = reactor.poll_all()?;
             if self.driver.strong_count() == 0 {
                 return Ok(());
             }
             // It stays awake while the tasks that it woke run, which saves their peers the doorbell.
-            let nap = if woken > 0 { Duration::ZERO } else { reactor.prepare_to_sleep() };
+            let goes_on = if woken > 0 {
+                self.spinner.woke(None);
+                true
+            } else {
+                if !self.spinner.is_waiting() {
+                    self.spinner.begin(Peer { owes_answer: true, was_woken: false });
+                }
+                self.spinner.step() == Step::Poll
+            };
+            let nap = if goes_on { Duration::ZERO } else { reactor.prepare_to_sleep() };
+            if nap == IDLE_SLEEP {
+                kept = None;
+            } else if kept.is_none() {
+                kept = self.driver.upgrade();
+            }
             if nap.is_zero() {
                 yield_now().await;
                 continue;
             }
             let now = Instant::now();
-            if now >= next_tick {
+            if nap != IDLE_SLEEP && now >= next_tick {
                 next_tick = now + nap;
                 self.tick.set_alarm(Some(nap));
             }

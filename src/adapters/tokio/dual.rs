@@ -12,11 +12,13 @@ use tokio::net::{TcpListener, TcpStream, ToSocketAddrs};
 
 use super::alarm::Alarm;
 use super::{Connection, Listener, Stream};
-use crate::error::{During, Result};
+use crate::error::{During, Error, Result};
 use crate::{Address, Context, Credentials, ToAddress};
 
 /// The rest after a failed TCP accept, which at the descriptor limit would fail again at once.
 const PAUSE: Duration = Duration::from_millis(50);
+/// A listener that takes longer is passed over, so that the caller's timeouts can start, as they do on a socket.
+const LONGEST_WAIT_FOR_ACCEPT: Duration = Duration::from_secs(1);
 
 /// Who is at the other end, and by which way.
 ///
@@ -164,7 +166,8 @@ enum Carrier {
 }
 
 impl DualStream {
-    /// Connects over shared memory if a listener at `address` accepts this process, and otherwise to `tcp`.
+    /// Connects over shared memory if a listener at `address` accepts this process within a second, and
+    /// otherwise to `tcp`.
     ///
     /// Nothing checks that both name one server: give each server a name of its own, as a client would
     /// otherwise reach the one on its own machine. Cancel safe: the server then sees at most a client that closes.
@@ -190,7 +193,13 @@ impl DualStream {
     /// Connects over shared memory, and waits for the accept: only then is it known that the server has no objection.
     pub(crate) async fn accepted(context: &Context, address: Address) -> Result<Self> {
         let mut connection = Connection::connect_in(context, address).await?;
-        poll_fn(|cx| connection.sender.inner.poll(cx, |half| half.poll_write::<&[u8]>(&[]))).await?;
+        let mut alarm = Alarm::new()?;
+        alarm.set(LONGEST_WAIT_FOR_ACCEPT);
+        poll_fn(|cx| match connection.sender.inner.poll(cx, |half| half.poll_write::<&[u8]>(&[])) {
+            Poll::Pending => alarm.poll(cx).map(|rung| rung.and(Err(Error::TimedOut))),
+            accepted => accepted,
+        })
+        .await?;
         Ok(Stream::from(connection).into())
     }
 

@@ -35,6 +35,7 @@ impl Listener {
 
     /// Moves a listener into the current runtime.
     pub fn from_blocking(listener: crate::Listener) -> Result<Self> {
+        listener.poll_set()?;
         Watched::new(listener).map(Self)
     }
 
@@ -56,6 +57,7 @@ impl Listener {
 
     /// As [`accept`](Self::accept), for whole messages. Cancel safe.
     pub async fn accept_connection(&self) -> Result<Connection> {
+        self.0.check_process()?;
         loop {
             // `readable` draws on no budget, so a flood of clients would keep the thread.
             if let Some(accepted) = admit(cooperative(self.0.readable()).await.during(WAIT_IN_RUNTIME)?) {
@@ -80,6 +82,7 @@ impl Listener {
     }
 
     fn poll_connection(&self, cx: &mut task::Context<'_>) -> Poll<Result<Connection>> {
+        self.0.check_process()?;
         loop {
             if let Some(accepted) = admit(ready!(self.0.poll_read_ready(cx)).during(WAIT_IN_RUNTIME)?) {
                 return Poll::Ready(accepted);
@@ -90,6 +93,9 @@ impl Listener {
     /// A server's accept loop: it logs and outlasts errors, and ends only when the listener is of no more use.
     #[cfg(any(feature = "axum", feature = "tarpc", feature = "tonic"))]
     pub(crate) fn poll_incoming(&self, cx: &mut task::Context<'_>) -> Poll<Option<Connection>> {
+        if self.0.check_process().is_err() {
+            return Poll::Ready(None);
+        }
         loop {
             let Ok(readable) = ready!(self.0.poll_read_ready(cx)) else { return Poll::Ready(None) };
             match admit(readable) {

@@ -21,13 +21,12 @@
 //! # Runtimes
 //!
 //! No thread is started. A read whose peer has been answering at once waits for it in place, for a few
-//! microseconds. Otherwise a task that has to wait looks at its ring again each time that the runtime has
-//! run its other tasks, timers and sockets, for about the context's [`spin`](crate::ContextBuilder::spin).
-//! Then it sleeps, and a reactor task wakes it: one for each runtime and context, which ends with its last
-//! connection.
+//! microseconds. Otherwise a task that has to wait sleeps, and a reactor task wakes it: one for each runtime and
+//! context, which ends soon after its last connection. While messages follow each other closely, that task spins
+//! for all the connections, whenever the runtime has run its other tasks, timers and sockets.
 //!
-//! Everything here is made inside a runtime, and panics as tokio's own sockets do if that has no I/O
-//! driver. A connection follows its task to another runtime, even after the first has shut down. Halves on
+//! Everything here is made inside a runtime, and fails if that has no I/O driver. A connection follows its task
+//! to another runtime, even after the first has shut down. Halves on
 //! two runtimes are both woken by the one that a half moved to last, which must keep running or shut down.
 //! A listener stays with the runtime that made it.
 
@@ -35,7 +34,7 @@ mod alarm;
 mod connection;
 mod driver;
 mod dual;
-mod linger;
+mod early;
 mod listener;
 mod receiver;
 mod registration;

@@ -108,15 +108,8 @@ impl Drop for Registration {
 impl Handler for Sleepers {
     fn notify(&self, cause: Cause) -> bool {
         let Some(link) = self.link.upgrade() else { return false };
-        match cause {
-            Cause::Socket => link.check(),
-            Cause::Sweep => {
-                link.repeat_last_events();
-                crate::buffer::tidy();
-            }
-            Cause::Trigger => {}
-        }
         let mut state = lock(&self.state);
+        link.notified(cause);
         // A sweep leaves idle tasks asleep: a framework's task costs far more to poll than a ring.
         let woken = ROLES.map(|role| {
             state.asleep[role as usize]
@@ -125,5 +118,9 @@ impl Handler for Sleepers {
         drop(state);
         woken.into_iter().flatten().for_each(|sleeper| sleeper.waker.wake());
         false
+    }
+
+    fn needs_sweeps(&self) -> bool {
+        self.link.upgrade().is_some_and(|link| link.needs_sweeps())
     }
 }

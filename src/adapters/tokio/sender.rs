@@ -11,6 +11,7 @@ use std::task::{Context, Poll, ready};
 use futures_sink::Sink;
 use tokio::task::coop;
 
+use super::early::EarlyWrites;
 use super::wait::Waiting;
 use crate::Credentials;
 use crate::buffer::Attachment;
@@ -39,6 +40,8 @@ pub struct Sender {
     pub(super) inner: Waiting<crate::Sender>,
     /// The message that the `Sink` has taken, and how far it has got.
     pub(super) taken: Option<(Vec<u8>, Progress)>,
+    /// A framework's, until the listener has accepted and they are sent.
+    pub(super) early: Option<Box<EarlyWrites>>,
 }
 
 impl Sender {
@@ -87,6 +90,10 @@ impl Sender {
         if self.taken.is_some() {
             return Err(Error::InvalidInput("start_send came before poll_ready was ready".into()));
         }
+        if let Some(early) = &mut self.early {
+            early.push(std::mem::take(message));
+            return Ok(());
+        }
         let mut progress = Progress::default();
         match self.inner.half.poll_send(&[message.as_slice()], &[], &mut progress) {
             Err(Error::WouldBlock) => self.taken = Some((std::mem::take(message), progress)),
@@ -97,6 +104,15 @@ impl Sender {
 
     #[inline]
     pub(super) fn poll_taken(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
+        if let Some(early) = &mut self.early {
+            match early.poll_send(cx, &mut self.inner) {
+                Poll::Pending if early.has_room() && self.inner.half.link.awaits_hello() => {
+                    return Poll::Ready(Ok(()));
+                }
+                sent => ready!(sent)?,
+            }
+            self.early = None;
+        }
         let Some((message, progress)) = &mut self.taken else { return Poll::Ready(Ok(())) };
         let result = ready!(self.inner.poll(cx, |half| half.poll_send(&[message.as_slice()], &[], progress)));
         self.taken = None;
@@ -105,6 +121,14 @@ impl Sender {
 
     pub(super) fn poll_write(&mut self, cx: &mut Context<'_>, parts: &[IoSlice<'_>]) -> Poll<Result<usize>> {
         ready!(self.poll_taken(cx))?;
+        if let Some(early) = &mut self.early {
+            let first = parts
+                .iter()
+                .find(|part| !part.is_empty())
+                .map_or(&[][..], |part| &part[..part.len().min(64 << 10)]);
+            early.push(first.to_vec());
+            return Poll::Ready(Ok(first.len()));
+        }
         self.inner.poll(cx, |half| half.poll_write(parts))
     }
 }
@@ -130,6 +154,9 @@ impl Sink<Vec<u8>> for Sender {
 
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<()>> {
         ready!(self.poll_taken(cx))?;
+        if self.early.as_ref().is_some_and(|early| !early.is_empty()) {
+            return Poll::Pending;
+        }
         Poll::Ready(self.inner.half.link.shutdown(Shutdown::Write))
     }
 }

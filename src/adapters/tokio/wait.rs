@@ -1,25 +1,19 @@
-//! How a task waits for one half: the ring's wait protocol, with a yield in place of the spin's pause.
+//! How a task waits for one half: a brief spin in place, and then asleep until the reactor task wakes it.
 //!
-//! A poll keeps its thread only for a [`Linger`]: frameworks have writes and handlers to run after a read
-//! returns `Pending`.
+//! The spin is brief because frameworks have writes and handlers to run after a read returns `Pending`.
 
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::task::{coop, yield_now};
 
-use super::linger::Linger;
 use super::registration::Registration;
 use crate::error::{Error, Result};
 use crate::ring::header::Role;
-use crate::ring::spin::Spin;
 use crate::sys::process::fork::Process;
-
-/// After a longer gap between two looks, the thread had other work or the peer had the core. A sleep would
-/// then have done as well, so what the look finds is no credit to the spin.
-const IDLE_GAP: Duration = Duration::from_micros(5);
+use crate::waiting::{Limit, Peer, Spinner};
 
 /// What waiting needs of a blocking half.
 pub(super) trait Half {
@@ -48,30 +42,27 @@ macro_rules! half {
 half!(crate::Sender, Role::Producer);
 half!(crate::Receiver, Role::Consumer);
 
-#[derive(Clone, Copy)]
-enum Phase {
-    Running,
-    Spinning { until: Instant, looked: Instant },
-    Asleep,
-}
-
 /// A blocking half, with the means to wait for it in a task.
 pub(super) struct Waiting<H> {
     pub(super) half: H,
     pub(super) registration: Arc<Registration>,
     process: Process,
-    linger: Linger,
-    spin: Spin,
-    phase: Phase,
+    spinner: Spinner,
+    longest_spin: Duration,
+    /// The last poll was pending, and the half has not moved since.
+    is_waiting: bool,
 }
 
 impl<H: Half> Waiting<H> {
     pub(super) fn new(half: H, registration: Arc<Registration>) -> Self {
-        let limit = registration.link.settings().reactor_tuning().spin;
-        // With a full ring the peer has work for a while, and each look would only slow it.
-        let linger = Linger::new(if H::ROLE == Role::Consumer { limit } else { Duration::ZERO });
-        let (process, spin) = (Process::current(), Spin::new(limit));
-        Self { half, registration, process, linger, spin, phase: Phase::Running }
+        let longest_spin = match registration.link.settings().reactor_tuning().spin {
+            // With a full ring the peer has work for a while, and each look would only slow it.
+            _ if H::ROLE == Role::Producer => Duration::ZERO,
+            Limit::Set(limit) => limit,
+            _ => Duration::MAX,
+        };
+        let (process, spinner) = (Process::current(), Spinner::new(Limit::Brief));
+        Self { half, registration, process, spinner, longest_spin, is_waiting: false }
     }
 
     /// Runs `step`, and turns its `WouldBlock` into `Pending`.
@@ -84,57 +75,27 @@ impl<H: Half> Waiting<H> {
         let budget = ready!(coop::poll_proceed(cx));
         let before = self.half.position();
         let mut result = step(&mut self.half);
-        if matches!((&result, self.phase), (Err(Error::WouldBlock), Phase::Running)) {
-            let answered = || {
+        if matches!(result, Err(Error::WouldBlock)) && !self.is_waiting && !self.longest_spin.is_zero() {
+            self.spinner.spin(Peer::default(), self.longest_spin, || {
                 result = step(&mut self.half);
                 !matches!(result, Err(Error::WouldBlock))
-            };
-            if self.linger.until(answered) {
-                self.spin.hit();
-            }
+            });
         }
-        match result {
-            Err(Error::WouldBlock) => {
-                if self.half.position() != before {
-                    self.end_wait();
-                }
-                self.wait(cx)?;
-                Poll::Pending
-            }
-            result => {
-                self.end_wait();
-                budget.made_progress();
-                Poll::Ready(result)
-            }
+        let is_pending = matches!(result, Err(Error::WouldBlock));
+        self.is_waiting = is_pending && self.half.position() == before;
+        if is_pending {
+            self.wait(cx)?;
+            return Poll::Pending;
         }
-    }
-
-    #[inline]
-    fn end_wait(&mut self) {
-        match std::mem::replace(&mut self.phase, Phase::Running) {
-            Phase::Spinning { looked, .. } if looked.elapsed() < IDLE_GAP => self.spin.hit(),
-            Phase::Running | Phase::Spinning { .. } => {}
-            Phase::Asleep => self.spin.woke(),
-        }
+        budget.made_progress();
+        Poll::Ready(result)
     }
 
     /// Sees to it that the task is polled again.
     fn wait(&mut self, cx: &mut Context<'_>) -> Result<()> {
         // A pair's ring works in a forked child, but the driver there is the parent's.
         self.process.check()?;
-        let (looked, allowance) = (Instant::now(), self.spin.allowance());
-        self.phase = match self.phase {
-            Phase::Running if !allowance.is_zero() => Phase::Spinning { until: looked + allowance, looked },
-            Phase::Spinning { until, .. } if looked < until => Phase::Spinning { until, looked },
-            Phase::Asleep => Phase::Asleep,
-            _ => {
-                self.spin.gave_up();
-                Phase::Asleep
-            }
-        };
-        let asleep = matches!(self.phase, Phase::Asleep)
-            && self.registration.sleep(H::ROLE, cx.waker(), || self.half.arm())?;
-        if !asleep {
+        if !self.registration.sleep(H::ROLE, cx.waker(), || self.half.arm())? {
             // Unlike `wake_by_ref`, this lets timers and sockets go first.
             let _ = pin!(yield_now()).poll(cx);
         }

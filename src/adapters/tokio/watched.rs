@@ -1,18 +1,17 @@
 //! Descriptors that the runtime watches.
 
-use std::mem;
 use std::ops::Deref;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::runtime::Handle;
 
 use crate::error::{During, Error, Result};
-use crate::sys::process::fork::Process;
+use crate::sys::process::fork::LeakedInChild;
 
 pub(super) const WAIT_IN_RUNTIME: &str = "wait in the tokio runtime";
-const TAKEN: &str = "it is taken only as its owner ends";
 
 pub(super) fn current_runtime() -> Result<Handle> {
     Handle::try_current().map_err(|cause| Error::InvalidInput(format!("this needs a tokio runtime: {cause}")))
@@ -27,11 +26,9 @@ impl<T: AsFd> AsRawFd for Owner<T> {
     }
 }
 
-/// An `AsyncFd` that a forked child can drop without harm.
-pub(super) struct Watched<T: AsFd> {
-    fd: Option<AsyncFd<Owner<T>>>,
-    process: Process,
-}
+/// An `AsyncFd` that a forked child can drop without harm: it shares the runtime's epoll, so its deregistering
+/// would leave the parent deaf.
+pub(super) struct Watched<T: AsFd>(LeakedInChild<AsyncFd<Owner<T>>>);
 
 impl<T: AsFd> Watched<T> {
     /// Has the current runtime watch `owner` for reading.
@@ -41,11 +38,14 @@ impl<T: AsFd> Watched<T> {
             deprecated,
             reason = "its successor is unsafe and only in the newest tokio; `Owner` keeps its rule"
         )]
-        let fd = AsyncFd::with_interest(Owner(owner), Interest::READABLE);
-        Ok(Self {
-            fd: Some(fd.during("add a descriptor to the tokio runtime")?),
-            process: Process::current(),
-        })
+        let register = || AsyncFd::with_interest(Owner(owner), Interest::READABLE);
+        // tokio has no other way to say that a runtime lacks the driver.
+        let fd = catch_unwind(AssertUnwindSafe(register)).map_err(|_| {
+            Error::InvalidInput(
+                "this needs a tokio runtime with the I/O driver; build it with enable_io".into(),
+            )
+        })?;
+        Ok(Self(LeakedInChild::new(fd.during("add a descriptor to the tokio runtime")?)))
     }
 
     pub(super) fn get(&self) -> &T {
@@ -53,12 +53,16 @@ impl<T: AsFd> Watched<T> {
     }
 
     pub(super) fn get_mut(&mut self) -> &mut T {
-        &mut self.fd.as_mut().expect(TAKEN).get_mut().0
+        &mut self.0.get_mut().0
     }
 
-    pub(super) fn into_inner(mut self) -> Result<T> {
-        self.process.check()?;
-        Ok(self.fd.take().expect(TAKEN).into_inner().0)
+    pub(super) fn into_inner(self) -> Result<T> {
+        Ok(self.0.into_inner()?.into_inner().0)
+    }
+
+    /// Fails with [`Error::Forked`] in a child.
+    pub(super) fn check_process(&self) -> Result<()> {
+        self.0.process().check()
     }
 }
 
@@ -66,15 +70,6 @@ impl<T: AsFd> Deref for Watched<T> {
     type Target = AsyncFd<Owner<T>>;
 
     fn deref(&self) -> &Self::Target {
-        self.fd.as_ref().expect(TAKEN)
-    }
-}
-
-impl<T: AsFd> Drop for Watched<T> {
-    fn drop(&mut self) {
-        // The child shares the runtime's epoll, so its deregistering would leave the parent deaf.
-        if !self.process.is_current() {
-            mem::forget(self.fd.take());
-        }
+        &self.0
     }
 }

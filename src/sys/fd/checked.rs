@@ -1,8 +1,8 @@
 //! Descriptors that a daemonizing program may close behind our back, and then use the number again.
 
 use std::mem::ManuallyDrop;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use nix::sys::stat::fstat;
 
@@ -22,11 +22,18 @@ pub(crate) struct CheckedFd {
     file: Option<FileId>,
     /// Relaxed: a value on its own.
     is_lost: AtomicBool,
+    /// The inode of the socket that has replaced the file, or zero. Relaxed: a value on its own.
+    replacement: AtomicU64,
 }
 
 impl CheckedFd {
     pub(crate) fn new(fd: OwnedFd) -> Self {
-        Self { file: file_id(fd.as_fd()), fd: ManuallyDrop::new(fd), is_lost: false.into() }
+        Self {
+            file: file_id(fd.as_fd()),
+            fd: ManuallyDrop::new(fd),
+            is_lost: false.into(),
+            replacement: AtomicU64::new(0),
+        }
     }
 
     pub(crate) fn file(&self) -> Option<FileId> {
@@ -51,6 +58,15 @@ impl CheckedFd {
     pub(crate) fn duplicate(&self) -> Result<OwnedFd> {
         self.get()?.try_clone_to_owned().during("copy a descriptor")
     }
+
+    /// Lets go of a socket while other threads may still use its number, which names `other` from now on.
+    pub(crate) fn replace_with(&self, other: BorrowedFd<'_>) {
+        if let (Ok(fd), Some((_, inode))) = (self.get(), file_id(other)) {
+            self.replacement.store(inode, Relaxed);
+            // SAFETY: the number is this value's, and stays open.
+            unsafe { libc::dup3(other.as_raw_fd(), fd.as_raw_fd(), libc::O_CLOEXEC) };
+        }
+    }
 }
 
 pub(crate) fn closed_by_the_program() -> Error {
@@ -73,7 +89,8 @@ impl From<CheckedFd> for OwnedFd {
 
 impl Drop for CheckedFd {
     fn drop(&mut self) {
-        if self.get().is_ok() {
+        let replaced = self.file.map(|(device, _)| (device, *self.replacement.get_mut()));
+        if [self.file, replaced].contains(&file_id(self.fd.as_fd())) {
             // SAFETY: dropped once, here.
             unsafe { ManuallyDrop::drop(&mut self.fd) };
         }

@@ -33,6 +33,17 @@ impl Doorbell {
         Err(Error::Protocol("the peer's doorbell is not an eventfd".into()))
     }
 
+    /// For a thread that sleeps in `poll` on a doorbell which no peer has: it is readable only after
+    /// [`Doorbell::ring_for_good`].
+    pub(crate) fn silent() -> Result<Self> {
+        let flags = EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK;
+        EventFd::from_flags(flags).map(|fd| Self(LeakedInChild::new(fd.into()))).during("create an eventfd")
+    }
+
+    pub(crate) fn ring_for_good(&self) {
+        let _ = retry(|| nix::unistd::write(self, &1u64.to_ne_bytes()));
+    }
+
     pub(crate) fn ring(&self) {
         let _ = retry(|| nix::unistd::write(self, &0u64.to_ne_bytes()));
     }

@@ -7,10 +7,11 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTime
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 
 use crate::error::{During, Result};
+use crate::sys::process::fork::LeakedInChild;
 
 pub(crate) struct PollSet {
-    epoll: Epoll,
-    alarm: TimerFd,
+    epoll: LeakedInChild<Epoll>,
+    alarm: LeakedInChild<TimerFd>,
 }
 
 impl PollSet {
@@ -21,9 +22,9 @@ impl PollSet {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC).during("create an epoll descriptor")?;
         let alarm =
             TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_CLOEXEC).during("create a timerfd")?;
-        let list = Self { epoll, alarm };
-        list.add(list.alarm.as_fd(), Self::ANONYMOUS)?;
-        Ok(list)
+        let set = Self { epoll: LeakedInChild::new(epoll), alarm: LeakedInChild::new(alarm) };
+        set.add(set.alarm.as_fd(), Self::ANONYMOUS)?;
+        Ok(set)
     }
 
     pub(crate) fn add(&self, fd: BorrowedFd<'_>, key: u64) -> Result<()> {

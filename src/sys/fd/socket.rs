@@ -7,15 +7,20 @@ use std::{mem, ptr};
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::socket::{self, AddressFamily, ControlMessage, MsgFlags, SockFlag, SockType, UnixAddr};
 
+use super::checked::CheckedFd;
+use super::untrusted::{self, UntrustedFd};
 use crate::error::{During, Error, Result};
 use crate::sys::process::fork::PrivateFd;
+use crate::sys::process::user::own_uid;
 use crate::sys::retry;
 
 /// The kernel's limit for one message.
 pub(crate) const MAX_FDS: usize = 253;
 
+const CONTROL_WORDS: usize = (MAX_FDS * size_of::<RawFd>() + size_of::<libc::cmsghdr>()).div_ceil(8);
 const FLAGS: SockFlag = SockFlag::SOCK_CLOEXEC.union(SockFlag::SOCK_NONBLOCK);
 
 /// Who is at the other end of a connection, as the kernel saw it when the connection was made.
@@ -39,11 +44,43 @@ pub(crate) fn credentials(socket: BorrowedFd<'_>) -> Result<Credentials> {
     })
 }
 
-pub(crate) fn open() -> Result<PrivateFd> {
-    PrivateFd::open(|| {
-        socket::socket(AddressFamily::Unix, SockType::Stream, FLAGS, None).inspect(read_urgent_inline)
-    })
-    .during("open a socket")
+/// A connection's socket. Closing it never waits, whatever descriptors the peer has left in it.
+#[derive(Debug)]
+pub(crate) struct PeerSocket(Option<PrivateFd>);
+
+impl AsFd for PeerSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_ref().expect("it is taken only by the drop").as_fd()
+    }
+}
+
+impl Drop for PeerSocket {
+    fn drop(&mut self) {
+        let Some(socket) = self.0.take().filter(|socket| socket.get().is_ok()) else { return };
+        // Nothing more arrives after this, so the loop ends.
+        shutdown(socket.as_fd());
+        let mut bytes = [0; 1024];
+        while let Ok(unread @ Peeked { len: 1.., .. }) = peek_with_fds(socket.as_fd(), &mut bytes) {
+            if unread.lacks_fds {
+                return untrusted::close_all([socket.into_owned()]);
+            }
+            discard(socket.as_fd(), &mut bytes[..unread.len]);
+        }
+    }
+}
+
+fn unconnected() -> nix::Result<OwnedFd> {
+    socket::socket(AddressFamily::Unix, SockType::Stream, FLAGS, None)
+}
+
+pub(crate) fn open() -> Result<PeerSocket> {
+    let socket = PrivateFd::open(|| unconnected().inspect(read_urgent_inline));
+    Ok(PeerSocket(Some(socket.during("open a socket")?)))
+}
+
+/// A socket to listen on, which forked children inherit.
+pub(crate) fn open_listener() -> Result<CheckedFd> {
+    unconnected().map(CheckedFd::new).during("open a socket")
 }
 
 /// Otherwise one `MSG_OOB` byte makes a socket poll as readable for ever, with nothing to read.
@@ -62,7 +99,23 @@ pub(crate) fn is_unix_stream(fd: BorrowedFd<'_>) -> bool {
 
 pub(crate) fn listen(socket: BorrowedFd<'_>, address: &UnixAddr) -> nix::Result<()> {
     socket::bind(socket.as_raw_fd(), address)?;
-    socket::listen(&socket, socket::Backlog::MAXALLOWABLE)
+    // Each client that waits has two descriptors in flight, which count against its user's limit. So a listener
+    // that stops accepting leaves that user a quarter of it, and further clients wait in `connect`.
+    let most = if own_uid() == 0 { usize::MAX } else { descriptor_limit() / 8 * 3 };
+    let backlog = i32::try_from(most).ok().and_then(|most| socket::Backlog::new(most).ok());
+    socket::listen(&socket, backlog.unwrap_or(socket::Backlog::MAXALLOWABLE))
+}
+
+/// The most descriptors that this process may have open, and its user in flight.
+pub(crate) fn descriptor_limit() -> usize {
+    getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| usize::try_from(soft).unwrap_or(usize::MAX))
+}
+
+/// Whether the peer has yet to read something that was sent.
+pub(crate) fn has_unread_output(socket: BorrowedFd<'_>) -> bool {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: the request writes one `int`.
+    unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) == 0 && bytes > 0 }
 }
 
 pub(crate) fn connect(socket: BorrowedFd<'_>, address: &UnixAddr) -> nix::Result<()> {
@@ -70,10 +123,10 @@ pub(crate) fn connect(socket: BorrowedFd<'_>, address: &UnixAddr) -> nix::Result
 }
 
 /// The next client in the backlog, if there is one.
-pub(crate) fn accept(listener: BorrowedFd<'_>) -> Result<Option<PrivateFd>> {
+pub(crate) fn accept(listener: BorrowedFd<'_>) -> Result<Option<PeerSocket>> {
     match PrivateFd::open(|| retry(|| socket::accept4(listener, FLAGS)).inspect(read_urgent_inline)) {
         Err(Errno::EAGAIN | Errno::ECONNABORTED) => Ok(None),
-        result => result.map(Some).during("accept a client"),
+        result => result.map(|socket| Some(PeerSocket(Some(socket)))).during("accept a client"),
     }
 }
 
@@ -95,9 +148,29 @@ pub(crate) fn send(socket: BorrowedFd<'_>, bytes: &[u8], fds: &[BorrowedFd<'_>])
     }
 }
 
-/// Copies the next bytes without taking them or their descriptors. Zero is the end of file.
-pub(crate) fn peek(socket: BorrowedFd<'_>, into: &mut [u8]) -> Result<usize> {
-    read_result(retry(|| socket::recv(socket.as_raw_fd(), into, MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_PEEK)))
+/// The next bytes on a socket, which are still there.
+pub(crate) struct Peeked {
+    /// Zero is the end of file.
+    pub(crate) len: usize,
+    /// Copies of the descriptors that came with them. While these live, [`discard`] makes no last close.
+    pub(crate) fds: Vec<UntrustedFd>,
+    /// More descriptors came than were copied.
+    pub(crate) lacks_fds: bool,
+}
+
+pub(crate) fn peek(socket: BorrowedFd<'_>, into: &mut [u8]) -> Result<Peeked> {
+    let (len, _, lacks_fds) = receive_into(socket, into, &mut [], libc::MSG_PEEK)?;
+    Ok(Peeked { len, fds: Vec::new(), lacks_fds })
+}
+
+/// As [`peek`], with as many of the descriptors as this process has room for.
+pub(crate) fn peek_with_fds(socket: BorrowedFd<'_>, into: &mut [u8]) -> Result<Peeked> {
+    let (len, fds, lacks_fds) = receive_into(socket, into, &mut [0; CONTROL_WORDS], libc::MSG_PEEK)?;
+    Ok(Peeked { len, fds: fds.into_iter().map(UntrustedFd::from).collect(), lacks_fds })
+}
+
+pub(crate) fn out_of_descriptors() -> Error {
+    Error::os("receive descriptors", Errno::EMFILE)
 }
 
 /// Takes the next bytes. The kernel closes any descriptors that came with them.
@@ -105,26 +178,33 @@ pub(crate) fn discard(socket: BorrowedFd<'_>, into: &mut [u8]) {
     let _ = retry(|| socket::recv(socket.as_raw_fd(), into, MsgFlags::MSG_DONTWAIT));
 }
 
-/// Takes the next bytes, with the descriptors that came with them. Zero bytes is the end of file.
-pub(crate) fn receive(socket: BorrowedFd<'_>, into: &mut [u8]) -> Result<(usize, Vec<OwnedFd>)> {
-    receive_with_flags(socket, into, 0)
-}
-
-/// As [`receive`], with more `recvmsg` flags.
-// Written on libc because nix hides the descriptors of a truncated message, which would leak them.
+/// The next bytes, with the descriptors that came with them, by `recvmsg` with `flags`.
 pub(crate) fn receive_with_flags(
     socket: BorrowedFd<'_>,
     into: &mut [u8],
     flags: libc::c_int,
 ) -> Result<(usize, Vec<OwnedFd>)> {
-    let mut control = [0u64; (MAX_FDS * size_of::<RawFd>() + size_of::<libc::cmsghdr>()).div_ceil(8)];
+    match receive_into(socket, into, &mut [0; CONTROL_WORDS], flags)? {
+        (_, _, true) => Err(out_of_descriptors()),
+        (len, fds, false) => Ok((len, fds)),
+    }
+}
+
+/// The length, the descriptors, and whether there were more.
+// Written on libc because nix hides the descriptors of a truncated message, which would leak them.
+fn receive_into(
+    socket: BorrowedFd<'_>,
+    into: &mut [u8],
+    control: &mut [u64],
+    flags: libc::c_int,
+) -> Result<(usize, Vec<OwnedFd>, bool)> {
     let mut buffer = libc::iovec { iov_base: into.as_mut_ptr().cast(), iov_len: into.len() };
     // SAFETY: all zeros is a valid msghdr.
     let mut message: libc::msghdr = unsafe { mem::zeroed() };
     message.msg_iov = &raw mut buffer;
     message.msg_iovlen = 1;
     message.msg_control = control.as_mut_ptr().cast();
-    message.msg_controllen = size_of_val(&control) as _;
+    message.msg_controllen = size_of_val(control) as _;
     let flags = flags | libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC;
     // SAFETY: `message` points at buffers of the stated sizes, which outlive the call.
     let received =
@@ -132,10 +212,7 @@ pub(crate) fn receive_with_flags(
     let len = read_result(received.map(|len| len as usize))?;
     // SAFETY: after a successful call the control buffer is the kernel's; after a reset it is all zeros.
     let fds = unsafe { take_descriptors(&message) };
-    if message.msg_flags & libc::MSG_CTRUNC != 0 {
-        return Err(Error::os("receive descriptors", Errno::EMFILE));
-    }
-    Ok((len, fds))
+    Ok((len, fds, message.msg_flags & libc::MSG_CTRUNC != 0))
 }
 
 /// # Safety
@@ -193,7 +270,13 @@ pub(crate) fn status(socket: BorrowedFd<'_>) -> Status {
     }
 }
 
-/// Sleeps until `fd` can be read, a signal arrives, or the time is up.
-pub(crate) fn wait_readable(fd: impl AsFd, timeout: Duration) {
-    let _ = ppoll(&mut [PollFd::new(fd.as_fd(), PollFlags::POLLIN)], Some(timeout.into()), None);
+/// Sleeps until one of `fds` can be read, a signal arrives, or the time is up. [`Duration::MAX`] sets no timer.
+pub(crate) fn wait_readable<const N: usize>(fds: [BorrowedFd<'_>; N], timeout: Duration) {
+    let timeout = (timeout != Duration::MAX).then(|| timeout.min(Duration::from_secs(1 << 30)).into());
+    let _ = ppoll(&mut fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)), timeout, None);
+}
+
+/// Whether the peer hangs up within `timeout`.
+pub(crate) fn wait_for_hang_up(socket: BorrowedFd<'_>, timeout: Duration) -> bool {
+    ppoll(&mut [PollFd::new(socket, PollFlags::empty())], Some(timeout.into()), None) == Ok(1)
 }

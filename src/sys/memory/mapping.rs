@@ -1,5 +1,6 @@
 //! Shared mappings of files.
 
+use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::{io, ptr};
 
@@ -35,30 +36,72 @@ impl Mapping {
         Self::anywhere(fd.as_raw_fd(), len, libc::PROT_READ, libc::MAP_PRIVATE)
     }
 
-    /// Maps `len` bytes, a whole number of pages, twice and back to back.
-    pub(crate) fn mirrored(fd: BorrowedFd<'_>, len: usize) -> Result<Self> {
-        // The second half lies past the end of the file until it is replaced below.
-        let whole = Self::new(fd, len.saturating_mul(2))?;
+    /// Maps `len` bytes from `offset`, both whole numbers of pages, twice and back to back. Nothing can touch
+    /// them, not even `mlockall`, before [`Mapping::allow_access`].
+    pub(crate) fn mirrored(fd: BorrowedFd<'_>, offset: usize, len: usize) -> Result<Self> {
+        let (fd, offset) = (fd.as_raw_fd(), offset as libc::off_t);
+        // The second half lies past the ring until it is replaced below.
+        let whole = Self::inaccessible(fd, offset, len.saturating_mul(2), libc::MAP_SHARED)?;
         let flags = libc::MAP_SHARED | libc::MAP_FIXED;
         // SAFETY: replaces the second half of a mapping that this function owns and has not handed out.
-        let mirror =
-            unsafe { libc::mmap(whole.start.add(len).cast(), len, READ_WRITE, flags, fd.as_raw_fd(), 0) };
-        checked(mirror).map(|_| whole)
+        checked(unsafe { libc::mmap(whole.start.add(len).cast(), len, libc::PROT_NONE, flags, fd, offset) })?;
+        whole.leave_out_of_core_dumps();
+        Ok(whole)
+    }
+
+    /// As [`Mapping::mirrored`], for `len` bytes from the start of this mirrored mapping. It needs no descriptor.
+    pub(crate) fn mirrored_again(&self, len: usize) -> Result<Self> {
+        // SAFETY: with an old size of zero, `mremap` maps the same pages once more and leaves the old ones. The
+        // second call replaces the second half of the first one's result.
+        unsafe {
+            let start = checked(libc::mremap(self.start.cast(), 0, 2 * len, libc::MREMAP_MAYMOVE))?;
+            let whole = Self { start, len: 2 * len };
+            let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
+            checked(libc::mremap(self.start.cast(), 0, len, flags, start.add(len))).map(|_| whole)
+        }
+    }
+
+    pub(crate) fn allow_access(&self, is_writable: bool) -> Result<()> {
+        let protection = if is_writable { READ_WRITE } else { libc::PROT_READ };
+        // SAFETY: the range is this mapping, and no contents change.
+        checked_call(unsafe { libc::mprotect(self.start.cast(), self.len, protection) })
+    }
+
+    /// Maps a header of at most a page, which is touched anyway, with one system call.
+    pub(crate) fn header(fd: BorrowedFd<'_>, len: usize) -> Result<Self> {
+        if len > page_size() {
+            return Self::new(fd, len);
+        }
+        // SAFETY: the kernel picks an unused range, so no existing memory changes.
+        let start =
+            unsafe { libc::mmap(ptr::null_mut(), len, READ_WRITE, libc::MAP_SHARED, fd.as_raw_fd(), 0) };
+        checked(start).map(|start| Self { start, len })
     }
 
     fn anywhere(fd: libc::c_int, len: usize, protection: libc::c_int, flags: libc::c_int) -> Result<Self> {
-        // SAFETY: the kernel picks an unused range, so no existing memory changes.
-        let start = unsafe { libc::mmap(ptr::null_mut(), len, libc::PROT_NONE, flags, fd, 0) };
-        let mapping = Self { start: checked(start)?, len };
+        // After `mlockall`, `mmap` would commit every page that can be accessed. `mprotect` commits none.
+        let mapping = Self::inaccessible(fd, 0, len, flags)?;
         mapping.leave_out_of_core_dumps();
-        // SAFETY: the range is the new mapping. Unlike `mmap`, this commits no page after `mlockall`.
-        checked_call(unsafe { libc::mprotect(mapping.start.cast(), len, protection) }).map(|()| mapping)
+        mapping.allow_access(protection == READ_WRITE).map(|()| mapping)
+    }
+
+    fn inaccessible(fd: libc::c_int, offset: libc::off_t, len: usize, flags: libc::c_int) -> Result<Self> {
+        // SAFETY: the kernel picks an unused range, so no existing memory changes.
+        let start = unsafe { libc::mmap(ptr::null_mut(), len, libc::PROT_NONE, flags, fd, offset) };
+        checked(start).map(|start| Self { start, len })
     }
 
     /// A dump would commit every page, and holds other processes' data besides.
     fn leave_out_of_core_dumps(&self) {
         // SAFETY: the range is this mapping, and no contents change.
         unsafe { libc::madvise(self.start.cast(), self.len, libc::MADV_DONTDUMP) };
+    }
+
+    /// Gives the file's pages in `range`, which is whole pages, back to the system. They read as zeros after.
+    pub(crate) fn discard(&self, range: Range<usize>) {
+        assert!(range.start <= range.end && range.end <= self.len);
+        // SAFETY: the range is in this mapping, to which no safe reference points.
+        unsafe { libc::madvise(self.start.add(range.start).cast(), range.len(), libc::MADV_REMOVE) };
     }
 
     #[inline]

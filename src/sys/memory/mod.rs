@@ -2,5 +2,6 @@
 
 pub(crate) mod copy;
 pub(crate) mod mapping;
+pub(crate) mod ring_bytes;
 pub(crate) mod segment;
 pub(crate) mod window;

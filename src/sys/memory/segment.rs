@@ -45,6 +45,7 @@ impl Backing {
 pub(crate) struct Segment {
     fd: CheckedFd,
     len: usize,
+    is_sealed: bool,
 }
 
 impl Segment {
@@ -58,18 +59,18 @@ impl Segment {
                 human_size(len as u64)
             )));
         }
-        let fd = match backing {
-            Backing::TmpFile => tmpfile(size)?,
+        let (fd, is_sealed) = match backing {
+            Backing::TmpFile => (tmpfile(size)?, false),
             Backing::Memfd => match memfd(label) {
-                Err(errno) if is_forbidden(errno) => tmpfile(size)?,
+                Err(errno) if is_forbidden(errno) => (tmpfile(size)?, false),
                 fd => {
                     let fd = fd.during("create a memfd")?;
                     retry(|| ftruncate(&fd, size)).during("size a memfd")?;
-                    seal(fd, &[FileSeal::SealShrink, FileSeal::SealGrow, FileSeal::SealSeal])?
+                    (seal(fd, &[FileSeal::SealShrink, FileSeal::SealGrow, FileSeal::SealSeal])?, true)
                 }
             },
         };
-        Ok(Self { fd: CheckedFd::new(fd), len })
+        Ok(Self { fd: CheckedFd::new(fd), len, is_sealed })
     }
 
     /// Checks a descriptor from a peer. An unsealed file passes only where `backing` is `TmpFile`.
@@ -83,7 +84,8 @@ impl Segment {
         let in_memory = seals.is_ok() && fstatfs(&fd).is_ok_and(|fs| fs.filesystem_type() == TMPFS_MAGIC);
         let (Ok(seals), true) = (seals, in_memory) else { return refuse("is not a file in shared memory") };
         let stat = fstat(&fd).during("inspect a segment")?;
-        if !seals.contains(SealFlag::F_SEAL_SHRINK) {
+        let is_sealed = seals.contains(SealFlag::F_SEAL_SHRINK);
+        if !is_sealed {
             if backing != Backing::TmpFile {
                 return refuse(
                     "is not sealed against shrinking; to accept it, choose Backing::TmpFile on both sides",
@@ -94,9 +96,21 @@ impl Segment {
             }
         }
         match usize::try_from(stat.st_size) {
-            Ok(len @ 1..) => Ok(Self { fd: CheckedFd::new(fd.trust()), len }),
+            Ok(len @ 1..) => Ok(Self { fd: CheckedFd::new(fd.trust()), len, is_sealed }),
             _ => refuse("is empty, or too large to map"),
         }
+    }
+
+    /// Refuses now what would otherwise fail at the first write.
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        let seals = fcntl(&self.fd, FcntlArg::F_GET_SEALS).during("inspect a segment")?;
+        let flags = fcntl(&self.fd, FcntlArg::F_GETFL).during("inspect a segment")?;
+        if seals & (libc::F_SEAL_WRITE | libc::F_SEAL_FUTURE_WRITE) == 0
+            && flags & libc::O_ACCMODE == libc::O_RDWR
+        {
+            return Ok(());
+        }
+        Err(Error::Protocol("cannot map the peer's segment, which is read-only".into()))
     }
 
     /// Writes the first bytes, such as a format mark, without mapping them.
@@ -107,6 +121,11 @@ impl Segment {
     /// The descriptor, unless the program has closed it.
     pub(crate) fn checked_fd(&self) -> Result<BorrowedFd<'_>> {
         self.fd.get()
+    }
+
+    /// Whether it is a memfd that cannot shrink, and not a file in `/dev/shm`.
+    pub(crate) fn is_sealed(&self) -> bool {
+        self.is_sealed
     }
 
     pub(crate) fn len(&self) -> usize {

@@ -18,7 +18,8 @@ use crate::sys::lock;
 static FORKS: AtomicU32 = AtomicU32::new(0);
 /// When this process last began a fork. Relaxed: a value on its own.
 static LAST_FORK: AtomicU64 = AtomicU64::new(0);
-static PRIVATE: Mutex<Private> = Mutex::new(Private { open: BTreeMap::new(), placeholder: None });
+static PRIVATE: Mutex<Private> =
+    Mutex::new(Private { open: BTreeMap::new(), inherited: BTreeMap::new(), placeholder: None });
 static HANDLERS: ForkHandlers = ForkHandlers::new(before_fork, in_parent, in_child);
 
 /// Registers the handlers as the library is loaded, so that no fork can be under way without them.
@@ -33,6 +34,8 @@ static AT_LOAD: extern "C" fn() = {
 
 struct Private {
     open: BTreeMap<RawFd, Option<FileId>>,
+    /// The parent's list, kept since the allocator may not be usable in a new child.
+    inherited: BTreeMap<RawFd, Option<FileId>>,
     /// What the parent's private descriptors name here. Those of earlier ancestors are never closed.
     placeholder: Option<FileId>,
 }
@@ -141,6 +144,11 @@ impl<T> LeakedInChild<T> {
         Self { value: ManuallyDrop::new(value), process: Process::current() }
     }
 
+    #[cfg(any(feature = "mio", feature = "tokio"))]
+    pub(crate) fn process(&self) -> Process {
+        self.process
+    }
+
     /// Fails with [`Error::Forked`] in a child.
     #[cfg(feature = "tokio")]
     pub(crate) fn into_inner(self) -> Result<T> {
@@ -193,6 +201,7 @@ impl PrivateFd {
         let mut private = lock(&PRIVATE);
         let fd = open()?;
         let file = file_id(fd.as_fd());
+        private.inherited.clear();
         private.open.insert(fd.as_raw_fd(), file);
         Ok(Self { fd: ManuallyDrop::new(fd), file, process })
     }
@@ -201,6 +210,13 @@ impl PrivateFd {
     pub(crate) fn get(&self) -> Result<BorrowedFd<'_>> {
         self.process.check()?;
         if file_id(self.fd.as_fd()) == self.file { Ok(self.fd.as_fd()) } else { Err(closed_by_the_program()) }
+    }
+
+    /// Gives up the protection, for a close that may wait.
+    pub(crate) fn into_owned(self) -> OwnedFd {
+        lock(&PRIVATE).open.remove(&self.fd.as_raw_fd());
+        // SAFETY: taken once, since `self` is never dropped.
+        unsafe { ManuallyDrop::take(&mut ManuallyDrop::new(self).fd) }
     }
 }
 
@@ -241,8 +257,13 @@ extern "C" fn in_child() {
     FORKS.fetch_add(1, Relaxed);
     let Some(mut private) = HELD_ACROSS_FORK.take().map(ManuallyDrop::into_inner) else { return };
     let mut first = None;
-    // Leaked, since the allocator may not be usable yet.
-    for (&number, &file) in ManuallyDrop::new(std::mem::take(&mut private.open)).iter() {
+    let Private { open, inherited, placeholder } = &mut *private;
+    if open.is_empty() {
+        return;
+    }
+    // Opening any has emptied `inherited`.
+    std::mem::swap(open, inherited);
+    for (&number, &file) in inherited.iter() {
         // SAFETY: the number is only looked at, and replaced only if it names the file of a `PrivateFd`.
         unsafe {
             if file_id(BorrowedFd::borrow_raw(number)) != file {
@@ -262,7 +283,7 @@ extern "C" fn in_child() {
                 libc::close(made);
             }
             first = Some(number);
-            private.placeholder = file_id(BorrowedFd::borrow_raw(number));
+            *placeholder = file_id(BorrowedFd::borrow_raw(number));
         }
     }
 }

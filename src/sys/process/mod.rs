@@ -2,5 +2,6 @@
 
 pub(crate) mod fork;
 pub(crate) mod per_process;
+pub(crate) mod scheduler;
 pub(crate) mod setting;
 pub(crate) mod user;

@@ -11,7 +11,6 @@ use crate::reactor::Token;
 use crate::reactor::thread::ReactorThread;
 use crate::sys::fd::socket::Credentials;
 use crate::sys::process::fork::Process;
-use crate::transport::context::Closable;
 use crate::transport::{self, Receiver};
 
 /// A connection whose reads and writes finish in callbacks. See the [module](super).
@@ -115,7 +114,7 @@ impl Connection {
     /// Closes the connection now. Reads and writes that have not finished get [`Error::Closed`].
     pub fn close(&self) {
         if let Some(queues) = self.0.queues() {
-            self.0.driver.link.close();
+            self.0.driver.link.hang_up();
             self.0.changed(queues);
         }
     }
@@ -159,7 +158,7 @@ impl Inner {
 impl Drop for Inner {
     fn drop(&mut self) {
         if let Some(mut queues) = self.queues() {
-            self.driver.link.close();
+            self.driver.link.hang_up();
             queues.abandoned = true;
             self.changed(queues);
         }

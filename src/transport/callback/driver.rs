@@ -177,20 +177,19 @@ impl Driver {
 
 impl Handler for Driver {
     fn notify(&self, cause: Cause) -> bool {
-        match cause {
-            Cause::Socket => self.link.check(),
-            Cause::Sweep => {
-                self.link.repeat_last_events();
-                crate::buffer::tidy();
-                let mut inbound = lock(&self.inbound);
-                if !mem::take(&mut inbound.used_since_sweep) && inbound.buffer.capacity() > KEPT_BUFFER {
-                    inbound.buffer = Vec::new();
-                }
+        self.link.notified(cause);
+        if cause == Cause::Sweep {
+            let mut inbound = lock(&self.inbound);
+            if !mem::take(&mut inbound.used_since_sweep) && inbound.buffer.capacity() > KEPT_BUFFER {
+                inbound.buffer = Vec::new();
             }
-            Cause::Trigger => {}
         }
         self.queues().parked = false;
         true
+    }
+
+    fn needs_sweeps(&self) -> bool {
+        self.link.needs_sweeps()
     }
 
     fn advance(&self) -> bool {

@@ -45,7 +45,7 @@ struct Queue {
 impl transport::Listener {
     /// Moves the listener to its context's reactor, and starts that thread if it is not running.
     pub fn into_callback(self) -> Result<Listener> {
-        self.check_process()?;
+        self.poll_set()?;
         let (thread, process) = (self.context().reactor_thread()?, Process::current());
         let driver = Arc::new(Driver {
             listener: self,

@@ -10,6 +10,7 @@ use crate::ring::end::End;
 use crate::sys::fd::socket;
 use crate::transport::frames::{AttachmentSink, Progress, Writer};
 use crate::transport::link::Link;
+use crate::transport::socket::in_flight::InFlight;
 use crate::transport::socket::record::Record;
 
 /// The frame's first byte says whether a record with descriptors goes with it.
@@ -53,7 +54,9 @@ fn send_descriptors(link: &Link, end: &mut End, fds: &[std::os::fd::BorrowedFd<'
     // room on the socket. The look at its cursor comes first, lest we miss that it has.
     end.refresh()?;
     let peer_is_behind = end.known() < end.data().capacity();
-    if peer_is_behind && !socket::status(link.as_fd()).writable {
+    if peer_is_behind && !socket::status(link.as_fd()).writable
+        || !InFlight::admit_attachments(link.as_fd(), fds.len(), peer_is_behind)
+    {
         return Err(Error::WouldBlock);
     }
     match (Record::Descriptors { position: end.cursor() }).send(link.as_fd(), fds) {
@@ -82,14 +85,22 @@ impl Incoming {
     #[cold]
     fn hand_over(&mut self, delivered: bool) {
         let attachments = mem::take(&mut self.pending);
-        if delivered {
-            self.delivered = attachments;
-        }
+        Attachment::discard(if delivered {
+            mem::replace(&mut self.delivered, attachments)
+        } else {
+            attachments
+        });
     }
 
     #[inline]
     pub(in crate::transport) fn take(&mut self) -> Vec<Attachment> {
         mem::take(&mut self.delivered)
+    }
+}
+
+impl Drop for Incoming {
+    fn drop(&mut self) {
+        [&mut self.pending, &mut self.delivered].into_iter().map(mem::take).for_each(Attachment::discard);
     }
 }
 

@@ -1,7 +1,7 @@
 //! An open connection and its two halves, with blocking calls.
 
 mod attachments;
-pub(crate) mod blocking;
+mod blocking;
 mod in_place;
 mod receiver;
 mod sender;

@@ -6,16 +6,16 @@ use std::time::Duration;
 
 use super::Message;
 use super::attachments::Incoming;
+use super::blocking::Blocking;
 use crate::buffer::Attachment;
 use crate::error::{Error, Result};
 use crate::ring::end::End;
 use crate::ring::header::Role;
-use crate::ring::spin::Spin;
 use crate::sys::fd::socket::Credentials;
 use crate::sys::process::fork::Process;
-use crate::transport::connection::blocking::{Deadline, wait_for_news};
 use crate::transport::frames::{Reader, Whole};
 use crate::transport::link::{Link, RoleState};
+use crate::waiting::Deadline;
 
 /// The receiving half of a [`Connection`](super::Connection). Dropping it makes the peer's sends fail
 /// with [`Error::Closed`].
@@ -30,22 +30,27 @@ pub struct Receiver {
     ending: Option<Error>,
     /// `ending` is the answer to every call from now on.
     ended: bool,
-    spin: Spin,
+    blocking: Blocking,
     /// The process in which a drop closes this direction.
     pub(in crate::transport) closer: Option<Process>,
 }
 
 impl Receiver {
     pub(in crate::transport) fn new(link: Arc<Link>, inbox: End) -> Self {
-        let settings = link.settings();
         let reader =
-            Reader::new(inbox.with_router(link.clone()), settings.max_message_size, Incoming::new(&link));
-        Self { spin: Spin::new(settings.spin), link, reader, ending: None, ended: false, closer: None }
+            Reader::new(inbox.with_router(link.clone()), link.max_message_size(), Incoming::new(&link));
+        Self { blocking: Blocking::new(&link), link, reader, ending: None, ended: false, closer: None }
     }
 
     /// Who is at the other end.
     pub fn peer_credentials(&self) -> Credentials {
         self.link.credentials()
+    }
+
+    /// As [`Connection::as_fds`](super::Connection::as_fds).
+    #[doc(hidden)]
+    pub fn as_fds(&self) -> Result<Vec<std::os::fd::BorrowedFd<'_>>> {
+        self.link.portable_fds()
     }
 
     /// Waits for the next message.
@@ -122,7 +127,7 @@ impl Receiver {
         loop {
             match self.recv_plain(buffer) {
                 Some(true) => return Ok(()),
-                Some(false) => wait_for_news(&self.link, &self.reader.end, &mut self.spin, &mut deadline)?,
+                Some(false) => self.blocking.wait_for_news(&self.link, &self.reader.end, &mut deadline)?,
                 None => return self.block(deadline, |receiver| receiver.recv_any(buffer)),
             }
         }
@@ -182,7 +187,7 @@ impl Receiver {
 
     /// After `WouldBlock`: asks for the link's reactor to be woken. False if it is worth trying again now.
     pub(crate) fn arm(&self) -> bool {
-        self.reader.end.arm(self.link.route())
+        self.reader.end.arm(self.link.route_for(Role::Consumer))
     }
 
     #[inline]
@@ -194,7 +199,7 @@ impl Receiver {
         loop {
             match poll(self) {
                 Err(Error::WouldBlock) => {
-                    wait_for_news(&self.link, &self.reader.end, &mut self.spin, &mut deadline)?
+                    self.blocking.wait_for_news(&self.link, &self.reader.end, &mut deadline)?
                 }
                 result => return result,
             }

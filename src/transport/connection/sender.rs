@@ -7,16 +7,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::attachments::Outgoing;
+use super::blocking::Blocking;
 use crate::buffer::Attachment;
 use crate::error::{Error, Result};
 use crate::ring::Reservation;
 use crate::ring::header::{FREE, Role};
-use crate::ring::spin::Spin;
 use crate::sys::fd::socket::Credentials;
 use crate::sys::process::fork::Process;
-use crate::transport::connection::blocking::{Deadline, wait_for_hello, wait_for_news};
-use crate::transport::frames::{HEADER, Progress, Writer, commit_message};
+use crate::transport::frames::{HEADER, Progress, Writer, commit_message, total_len};
 use crate::transport::link::{Link, Outbox, RoleState};
+use crate::waiting::Deadline;
 
 /// A batch publishes this often, so that the peer reads one part while the next is written.
 const BATCH_BYTES: u64 = 4096;
@@ -33,15 +33,15 @@ pub struct Sender {
     /// False while there is a reason to refuse, so that each call looks again.
     open: bool,
     attachments: Outgoing,
-    spin: Spin,
+    blocking: Blocking,
     /// The process in which a drop closes this direction.
     pub(in crate::transport) closer: Option<Process>,
 }
 
 impl Sender {
     pub(in crate::transport) fn new(link: Arc<Link>) -> Self {
-        let (spin, attachments) = (Spin::new(link.settings().spin), Outgoing::new(&link));
-        let mut sender = Self { link, writer: None, open: false, attachments, spin, closer: None };
+        let (blocking, attachments) = (Blocking::new(&link), Outgoing::new(&link));
+        let mut sender = Self { link, writer: None, open: false, attachments, blocking, closer: None };
         sender.take_outbox();
         sender
     }
@@ -49,6 +49,12 @@ impl Sender {
     /// Who is at the other end.
     pub fn peer_credentials(&self) -> Credentials {
         self.link.credentials()
+    }
+
+    /// As [`Connection::as_fds`](super::Connection::as_fds).
+    #[doc(hidden)]
+    pub fn as_fds(&self) -> Result<Vec<std::os::fd::BorrowedFd<'_>>> {
+        self.link.portable_fds()
     }
 
     /// Sends a message of any size up to the limit, waiting while the peer's ring is full.
@@ -97,6 +103,7 @@ impl Sender {
         self.block(Deadline::never(), |sender| {
             sender.attempt(|writer| {
                 writer.check_size(longest)?;
+                writer.stay_compact(longest);
                 let (mut published, mut outcome) = (writer.end.cursor(), Ok(()));
                 while let Some((message, later)) = rest.split_first() {
                     if !writer.write_plain(message.as_ref()) {
@@ -152,14 +159,14 @@ impl Sender {
     #[inline]
     pub fn try_reserve(&mut self, len: usize) -> Result<Reservation<'_>> {
         self.link.check_if_due();
-        self.attempt(|writer| writer.make_room(len))?;
+        self.attempt(|writer| make_room(writer, len))?;
         self.reservation(len)
     }
 
     #[inline]
     fn reserve_within(&mut self, len: usize, deadline: Deadline) -> Result<Reservation<'_>> {
         self.link.check_if_due();
-        self.block(deadline, |sender| sender.attempt(|writer| writer.make_room(len)))?;
+        self.block(deadline, |sender| sender.attempt(|writer| make_room(writer, len)))?;
         self.reservation(len)
     }
 
@@ -173,7 +180,10 @@ impl Sender {
     #[inline(always)]
     pub(crate) fn send_plain(&mut self, message: &[u8]) -> bool {
         let Some(writer) = &mut self.writer else { return false };
-        let sent = self.open && writer.end.can_proceed() && writer.write_plain(message);
+        let sent = self.open && writer.end.can_proceed() && {
+            writer.stay_compact(message.len());
+            writer.write_plain(message)
+        };
         if sent {
             writer.end.publish();
             self.link.check_if_due();
@@ -202,9 +212,12 @@ impl Sender {
         progress: &mut Progress,
     ) -> Result<()> {
         if !attachments.is_empty() && !progress.is_opened() {
-            self.attach(crate::transport::frames::total_len(parts), attachments, progress)?;
+            self.attach(total_len(parts), attachments, progress)?;
         }
-        self.attempt(|writer| writer.write(parts, progress).map(|()| writer.end.publish()))?;
+        self.attempt(|writer| {
+            writer.stay_compact(total_len(parts));
+            writer.write(parts, progress).map(|()| writer.end.publish())
+        })?;
         // After the message is on its way, so that reading the clock adds nothing to its latency.
         self.link.check_if_due();
         Ok(())
@@ -222,7 +235,10 @@ impl Sender {
 
     /// Writes some bytes of a stream, or fails with `WouldBlock`.
     pub(crate) fn poll_write<P: Deref<Target = [u8]>>(&mut self, parts: &[P]) -> Result<usize> {
-        let written = self.attempt(|writer| writer.write_some(parts))?;
+        let written = self.attempt(|writer| {
+            writer.stay_compact(total_len(parts));
+            writer.write_some(parts)
+        })?;
         self.link.check_if_due();
         Ok(written)
     }
@@ -235,7 +251,7 @@ impl Sender {
     /// After `WouldBlock`: asks for the link's reactor to be woken. False if it is worth trying again now.
     pub(crate) fn arm(&self) -> bool {
         match &self.writer {
-            Some(writer) => writer.end.arm(self.link.route()),
+            Some(writer) => writer.end.arm(self.link.route_for(Role::Producer)),
             // Another thread may have read the listener's answer since, and told of it already.
             None => self.link.awaits_hello(),
         }
@@ -253,10 +269,10 @@ impl Sender {
                 result => return result,
             }
             let Some(writer) = &mut self.writer else {
-                wait_for_hello(&self.link, &mut deadline)?;
+                self.blocking.wait_for_hello(&self.link, &mut deadline)?;
                 continue;
             };
-            if let Err(error) = wait_for_news(&self.link, &writer.end, &mut self.spin, &mut deadline) {
+            if let Err(error) = self.blocking.wait_for_news(&self.link, &writer.end, &mut deadline) {
                 // Frees the peer's part of the message now if there is room, or else with the next send.
                 if !self.link.has_lost(&writer.end) {
                     let _ = writer.abort_unfinished();
@@ -322,6 +338,12 @@ impl Sender {
             }
         }
     }
+}
+
+#[inline]
+fn make_room(writer: &mut Writer, len: usize) -> Result<()> {
+    writer.stay_compact(len);
+    writer.make_room(len)
 }
 
 impl Drop for Sender {

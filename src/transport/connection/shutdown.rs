@@ -27,6 +27,7 @@ pub struct ShutdownHandle(Weak<Link>);
 impl Connection {
     /// A handle that goes on working after the connection is split, or moved to another thread.
     pub fn shutdown_handle(&self) -> ShutdownHandle {
+        self.link().expect_shutdowns();
         ShutdownHandle(Arc::downgrade(self.link()))
     }
 }

@@ -4,7 +4,7 @@ use std::io::{self, IoSlice, Read, Write};
 
 use super::{Connection, Receiver, Sender};
 use crate::error::{Error, Result};
-use crate::transport::connection::blocking::Deadline;
+use crate::waiting::Deadline;
 
 /// A clean close is the end of file; a death stays an error.
 pub(crate) fn close_as_end_of_file(read: Result<usize>) -> io::Result<usize> {

@@ -107,6 +107,10 @@ impl Context {
         &self.0.settings
     }
 
+    pub(crate) fn is_closed(&self) -> bool {
+        self.0.state.lock().closed
+    }
+
     pub(in crate::transport) fn peer_reactors(&self) -> &PeerReactors {
         &self.0.peer_reactors
     }

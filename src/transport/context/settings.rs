@@ -1,17 +1,20 @@
 //! A context's choices and limits.
 
 use std::fmt;
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::error::{Error, Result};
 use crate::reactor::Tuning;
 use crate::ring::Ring;
+use crate::sys::fd::socket::Credentials;
 use crate::sys::memory::segment::Backing;
-use crate::sys::process::user::own_uid;
+use crate::sys::process::user::{self, own_uid};
+use crate::waiting::Limit;
 
 /// How peers wake this side's reactor, which runs callbacks and async tasks. The two sides of a
-/// connection may choose differently. A thread in a blocking call is always woken by a futex.
+/// connection may choose differently. A thread in a blocking call is woken by a futex, or by its socket.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Wake {
@@ -28,8 +31,10 @@ pub(crate) struct Settings {
     pub(crate) wake: Wake,
     pub(crate) backing: Backing,
     pub(crate) inbox_capacity: usize,
-    pub(crate) spin: Duration,
+    pub(crate) spin: Limit,
     pub(crate) check_interval: Duration,
+    /// The checks go on while a connection is idle.
+    pub(crate) checks_when_idle: bool,
     pub(crate) max_message_size: u64,
     pub(crate) max_queued_bytes: usize,
     pub(crate) max_pending_handshakes: usize,
@@ -54,12 +59,35 @@ impl Settings {
         self.max_peer_capacity.unwrap_or(self.inbox_capacity.max(256 << 20))
     }
 
-    pub(crate) fn allows_user(&self, uid: u32) -> bool {
-        uid == 0 || uid == own_uid() || self.other_users.as_ref().is_none_or(|users| users.contains(&uid))
+    /// Fails unless the peer's user is let in. It comes before any descriptor is sent or used.
+    pub(crate) fn check_user(
+        &self,
+        socket: BorrowedFd<'_>,
+        Credentials { uid, pid, .. }: Credentials,
+    ) -> Result<()> {
+        let own = own_uid();
+        if self.other_users.as_ref().is_none_or(|users| users.contains(&uid)) {
+            return Ok(());
+        }
+        let refusal = if uid != 0 && uid != own {
+            format!("user {own} does not talk to user {uid}; allow that with ContextBuilder::allow_user")
+        } else if user::is_ambiguous(uid) && !pid.is_some_and(|pid| user::peer_is_own_user(socket, pid)) {
+            format!(
+                "user {uid} stands for every user that this user namespace does not map; map the peer's user, or let all of them in with ContextBuilder::allow_user"
+            )
+        } else {
+            return Ok(());
+        };
+        Err(Error::Refused(refusal))
+    }
+
+    /// The longest sleep of a thread that has nothing to look after.
+    pub(crate) fn idle_sleep(&self) -> Duration {
+        if self.checks_when_idle { self.check_interval } else { Duration::MAX }
     }
 
     pub(crate) fn reactor_tuning(&self) -> Tuning {
-        let spin = if self.wake == Wake::Eventfd { Duration::ZERO } else { self.spin };
+        let spin = if self.wake == Wake::Eventfd { Limit::NEVER } else { self.spin };
         Tuning { backing: self.backing, spin, tick: self.check_interval }
     }
 
@@ -89,6 +117,7 @@ impl Default for ContextBuilder {
             inbox_capacity: 2 << 20,
             spin,
             check_interval: tick,
+            checks_when_idle: false,
             max_message_size: 16 << 30,
             max_queued_bytes: 1 << 30,
             max_pending_handshakes: 128,
@@ -120,17 +149,19 @@ impl ContextBuilder {
         self
     }
 
-    /// How long to spin before a sleep. Spins that do not pay stop by themselves, and one may last up to
-    /// 16 times as long while wake-ups are slow. The default is 60 µs, the most 1 s; zero never spins.
+    /// How long to spin before a sleep, in place of the default, which picks up to 400 µs from the last waits.
+    /// Spins that do not pay stop by themselves, and one may last up to 16 times as long while wake-ups are
+    /// slow. The most is 1 s; zero never spins.
     pub fn spin(mut self, limit: Duration) -> Self {
-        self.0.spin = limit;
+        self.0.spin = Limit::Set(limit);
         self
     }
 
-    /// How often a waiting thread looks for a dead peer, and a reactor for lost tokens. The default is
-    /// 100 ms, the least is 1 ms, and [`Duration::MAX`] never looks.
+    /// How often a sender looks for a dead peer, a waiting thread for a damaged ring, and a reactor for lost
+    /// tokens. The least is 1 ms, and [`Duration::MAX`] never looks. The default is 100 ms, and only while there
+    /// is traffic; an interval that is set here also holds for idle connections.
     pub fn check_interval(mut self, interval: Duration) -> Self {
-        self.0.check_interval = interval;
+        (self.0.check_interval, self.0.checks_when_idle) = (interval, true);
         self
     }
 
@@ -168,6 +199,8 @@ impl ContextBuilder {
     }
 
     /// Also talks to the user `uid`. By default only this process's own user and root are let in.
+    ///
+    /// In a user namespace, the overflow uid (65534) stands for every user that is not mapped there.
     pub fn allow_user(mut self, uid: u32) -> Self {
         self.0.other_users.iter_mut().for_each(|users| users.push(uid));
         self
@@ -182,6 +215,13 @@ impl ContextBuilder {
     /// Lets blocking calls be interrupted. A sleeping thread calls `check` after a signal and once each
     /// check interval; if it returns true, the call fails with [`Error::Interrupted`].
     pub fn interrupt(mut self, check: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        self.0.checks_when_idle = true;
+        self.interrupt_on_signals(check)
+    }
+
+    /// As [`interrupt`](Self::interrupt), without a timer: `check` runs after each sleep that brought nothing.
+    #[doc(hidden)]
+    pub fn interrupt_on_signals(mut self, check: impl Fn() -> bool + Send + Sync + 'static) -> Self {
         self.0.interrupt = Some(Interrupt(Arc::new(check)));
         self
     }
@@ -190,7 +230,10 @@ impl ContextBuilder {
         let settings = &self.0;
         Ring::check_capacity(settings.inbox_capacity).map_err(Error::InvalidInput)?;
         let rules = [
-            (settings.spin <= Duration::from_secs(1), "spin must be at most 1 s"),
+            (
+                !matches!(settings.spin, Limit::Set(limit) if limit > Duration::from_secs(1)),
+                "spin must be at most 1 s",
+            ),
             (settings.check_interval >= Duration::from_millis(1), "check_interval must be at least 1 ms"),
             (settings.max_message_size > 0, "max_message_size must be at least 1"),
             (settings.max_pending_handshakes > 0, "max_pending_handshakes must be at least 1"),

@@ -205,6 +205,17 @@ impl<E: Cursor> Writer<E> {
     }
 }
 
+impl Writer {
+    /// Call it before a message of `len` bytes. Large ones do walk the ring: in a small part of it, the two cores
+    /// would take cache lines from each other.
+    #[inline(always)]
+    pub(crate) fn stay_compact(&mut self, len: usize) {
+        if len <= MIN_CHUNK {
+            self.end.stay_compact();
+        }
+    }
+}
+
 #[inline]
 pub(crate) fn total_len<P: Deref<Target = [u8]>>(parts: &[P]) -> usize {
     parts.iter().fold(0, |sum, part| sum.saturating_add(part.len()))

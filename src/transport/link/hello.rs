@@ -3,11 +3,11 @@
 use std::os::fd::BorrowedFd;
 
 use crate::error::{Error, Result};
-use crate::ring::Ring;
 use crate::ring::end::End;
 use crate::ring::header::Role;
+use crate::ring::{Offer, Ring};
 use crate::transport::context::settings::Settings;
-use crate::transport::socket::record::Record;
+use crate::transport::socket::record::{Hello, Record};
 
 /// The peer's inbox, from its hello until the sender takes it.
 pub(in crate::transport) struct Outbox {
@@ -15,35 +15,38 @@ pub(in crate::transport) struct Outbox {
     pub(in crate::transport) max_message_size: u64,
 }
 
-/// Takes a client's hello. Fails with `WouldBlock` before it arrives, and `Closed` if it never will.
-pub(in crate::transport) fn await_hello(socket: BorrowedFd<'_>, settings: &Settings) -> Result<Outbox> {
-    match Record::peek(socket)? {
-        Record::Hello { max_message_size } => take_hello(socket, settings, max_message_size),
-        Record::Refusal(reason) => Err(refused(&reason)),
-        other => Err(not_a_hello(&other)),
+impl Outbox {
+    pub(in crate::transport) fn new(end: End, hello: Hello, own_limit: u64) -> Self {
+        Self { end, max_message_size: hello.max_message_size.clamp(1, own_limit) }
     }
 }
 
-pub(in crate::transport) fn not_a_hello(record: &Record) -> Error {
-    Error::Protocol(format!("the peer began with {record:?}, not a hello"))
+/// Removes the hello that is next on the socket, and checks the ring that came with it.
+pub(in crate::transport) fn take_inbox(socket: BorrowedFd<'_>, settings: &Settings) -> Result<Ring> {
+    let ring = Ring::from_fds_with_backing(Record::take_fds(socket)?, settings.backing)?;
+    check_capacity(ring.capacity(), settings).map(|()| ring)
 }
 
-/// Removes the hello that is next on the socket, and checks and maps the ring that it offers.
-pub(in crate::transport) fn take_hello(
+/// The listener's inbox, by the `hello` that is next on the socket.
+pub(super) fn take_answer(
     socket: BorrowedFd<'_>,
     settings: &Settings,
-    max_message_size: u64,
-) -> Result<Outbox> {
-    let ring = Ring::from_fds_with_backing(Record::take_fds(socket)?, settings.backing)?;
-    let (capacity, limit) = (ring.capacity(), settings.max_peer_capacity());
-    if capacity > limit {
-        let sizes = format!("a ring of {capacity} bytes is over the limit of {limit}");
-        return Err(Error::Refused(format!("{sizes}; lower inbox_capacity, or raise max_peer_capacity")));
-    }
-    let max_message_size = max_message_size.clamp(1, settings.max_message_size);
-    Ok(Outbox { end: ring.map(Role::Producer)?, max_message_size })
+    (hello, may_have_fds): (Hello, bool),
+    offer: Option<Offer>,
+) -> Result<End> {
+    let Some(capacity) = hello.taken else { return take_inbox(socket, settings)?.map(Role::Producer) };
+    Record::skip(socket, may_have_fds);
+    check_capacity(capacity as usize, settings)?;
+    offer
+        .ok_or_else(|| Error::Protocol("the peer took a ring that was not offered".into()))?
+        .taken(capacity as usize)
 }
 
-pub(in crate::transport) fn refused(reason: &str) -> Error {
-    Error::Refused(format!("the peer refused the connection: {reason}"))
+fn check_capacity(capacity: usize, settings: &Settings) -> Result<()> {
+    let limit = settings.max_peer_capacity();
+    if capacity <= limit {
+        return Ring::check_memory(capacity);
+    }
+    let sizes = format!("a ring of {capacity} bytes is over the limit of {limit}");
+    Err(Error::Refused(format!("{sizes}; lower inbox_capacity, or raise max_peer_capacity")))
 }

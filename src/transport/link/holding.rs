@@ -1,7 +1,9 @@
 //! Which process holds an end of a pair.
 
-use super::state::{Link, State};
-use crate::error::Result;
+use std::os::fd::BorrowedFd;
+
+use super::state::{Link, Socket, State};
+use crate::error::{Error, Result};
 use crate::ring::end::End;
 use crate::ring::header::{CLOSED, Role};
 
@@ -18,17 +20,32 @@ impl Link {
 
     /// Makes this process the holder of a pair's end. True if it was not before.
     pub(in crate::transport) fn take_over(&self, end: &mut End) -> Result<bool> {
+        let Socket::Portable { socket, .. } = &self.socket else { return Ok(false) };
         let claim = Self::claim(&mut self.state.lock());
-        if !self.is_portable() || end.own_side().holder() == claim {
+        if end.own_side().holder() == claim {
             return Ok(false);
         }
+        socket.get()?;
         end.take_over(claim).map(|()| true)
     }
 
     /// Gives up a pair's role without closing it, so that the peer will not take our exit for a death.
     pub(in crate::transport) fn release(&self, role: Role) {
         if let (true, Some(ring)) = (self.is_portable(), self.ring(role)) {
-            ring.side(role).release(Self::claim(&mut self.state.lock()));
+            self.state.lock().claim.inspect(|&claim| ring.side(role).release(claim));
         }
+    }
+
+    /// Whether no other process can be reading the socket.
+    pub(super) fn owns_socket(&self, state: &State) -> bool {
+        !self.is_portable() || state.claim == Some(self.inbox.side(Role::Consumer).holder())
+    }
+
+    /// The descriptors of a pair's end: the socket, then the inbox's header and data, then the outbox's.
+    pub(in crate::transport) fn portable_fds(&self) -> Result<Vec<BorrowedFd<'_>>> {
+        let Socket::Portable { socket, inbox, outbox, .. } = &self.socket else {
+            return Err(Error::InvalidInput("only the ends of Connection::pair() can be handed over".into()));
+        };
+        Ok([socket.get()?].into_iter().chain(inbox.checked_fds()?).chain(outbox.checked_fds()?).collect())
     }
 }

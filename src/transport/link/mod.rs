@@ -6,9 +6,11 @@
 mod hello;
 mod holding;
 mod news;
+mod sleeping;
 mod state;
 mod watching;
 
-pub(super) use hello::{Outbox, await_hello};
+pub(super) use hello::{Outbox, take_inbox};
+pub(super) use sleeping::LastSent;
 pub(crate) use state::Link;
-pub(super) use state::{HangUpNotice, RoleState, Socket};
+pub(super) use state::{HangUpNotice, Opening, RoleState, Socket};

@@ -2,16 +2,18 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use super::hello;
-use super::state::{Link, ROLES, RoleState, State};
+use super::hello::{self, Outbox};
+use super::state::{Link, ROLES, State};
 use crate::error::{Error, Result};
 use crate::ring::header::{CLOSED, FREE, Role};
 use crate::sys::clock::coarse_millis;
 use crate::sys::fd::doorbell::Doorbell;
 use crate::sys::fd::socket;
-use crate::transport::socket::record::Record;
-use crate::transport::socket::routes::PeerWaker;
+use crate::sys::fd::untrusted::UntrustedFd;
+use crate::transport::socket::record::{Record, refused};
+use crate::transport::socket::routes::{PeerWaker, Watcher};
 
 /// A peer that floods the socket gets no more than this at a time.
 const RECORDS_PER_CHECK: usize = 64;
@@ -24,15 +26,7 @@ impl Link {
         let due = self.next_check.load(Relaxed);
         if due != NEVER && coarse_millis() >= due {
             self.check();
-            self.repeat_last_events();
-        }
-    }
-
-    /// Knocks again on each half that cannot go on, since the peer can erase a knock before it is heard.
-    #[cold]
-    pub(crate) fn repeat_last_events(&self) {
-        for role in ROLES.into_iter().filter(|&role| !matches!(self.role_state(role), RoleState::Open)) {
-            self.ring(role).inspect(|ring| ring.side(role).post_event_to_thread());
+            ROLES.into_iter().for_each(|role| self.repeat_ending(role));
         }
     }
 
@@ -57,23 +51,35 @@ impl Link {
     }
 
     pub(super) fn check_locked(&self, state: &mut State) {
-        if state.failure.is_some() {
-            return;
+        if self.read_socket(state) {
+            state.watcher.iter().for_each(Watcher::schedule);
         }
-        let status = socket::status(self.as_fd());
-        let mut news = status.hung_up;
+    }
+
+    /// True if it took a nudge, which an event loop that has not seen it yet must be told of.
+    pub(super) fn read_socket(&self, state: &mut State) -> bool {
+        if let Some(sleeper) = &mut state.sleeper {
+            sleeper.owes_check = true;
+            return false;
+        }
+        if state.failure.is_some() {
+            return false;
+        }
+        let (status, mut found) = (socket::status(self.as_fd()), Found::default());
+        state.is_blocked = status.readable;
         if status.readable && self.may_read_socket(state) {
-            match self.read_records(state, None) {
-                Ok(count) => news |= count > 0,
-                Err(error) => return self.fail_locked(state, error),
+            if let Err(error) = self.read_records(state, None, &mut found) {
+                self.fail_locked(state, error);
+                return false;
             }
         }
         if status.hung_up && state.failure.is_none() {
             state.failure = Some(self.cause_of_hang_up());
         }
-        if news {
+        if status.hung_up || found.news {
             self.post_event_to_self(state);
         }
+        found.nudge
     }
 
     /// Of the processes that hold one end of a pair, only the receiver may take records.
@@ -92,34 +98,49 @@ impl Link {
         }
     }
 
-    /// Handles records and returns how many. It stops at descriptors, which wait on the socket until
-    /// their frame is read; with `wanted`, it passes over those of any other position.
-    fn read_records(&self, state: &mut State, wanted: Option<u64>) -> Result<usize> {
-        let socket = self.as_fd();
+    /// Handles records. It stops at descriptors, which wait on the socket until their frame is read; with
+    /// `wanted`, it passes over those of any other position.
+    fn read_records(&self, state: &mut State, wanted: Option<u64>, found: &mut Found) -> Result<()> {
         // Bounded by what the socket can hold ahead of a wanted record.
-        let most = if wanted.is_some() { 1 << 16 } else { RECORDS_PER_CHECK };
-        for count in 0..most {
-            let record = match Record::peek(socket) {
-                Err(Error::WouldBlock | Error::Closed) => return Ok(count),
-                Ok(record) if self.outbox.get().is_none() && !record.may_come_first() => {
-                    return Err(hello::not_a_hello(&record));
+        for _ in 0..if wanted.is_some() { 1 << 16 } else { RECORDS_PER_CHECK } {
+            let (record, may_have_fds) = match Record::peek(self.as_fd()) {
+                Err(Error::WouldBlock | Error::Closed) => {
+                    state.is_blocked = false;
+                    break;
                 }
-                Ok(Record::Descriptors { position }) if wanted.is_none_or(|wanted| wanted == position) => {
-                    return Ok(count);
-                }
-                record => record?,
+                peeked => peeked?,
             };
-            self.handle_record(state, record)?;
+            match record {
+                first if self.outbox.get().is_none() => self.take_hello(state, first, may_have_fds)?,
+                Record::Descriptors { position } if wanted.is_none_or(|wanted| wanted == position) => break,
+                Record::Nudge { asks } => {
+                    Record::skip(self.as_fd(), may_have_fds);
+                    found.nudge = true;
+                    if asks {
+                        self.answer_request_for_route(state);
+                    }
+                    continue;
+                }
+                record => self.handle_record(state, record, may_have_fds)?,
+            }
+            found.news = true;
         }
-        Ok(most)
+        Ok(())
     }
 
-    fn handle_record(&self, state: &mut State, record: Record) -> Result<()> {
+    fn take_hello(&self, state: &mut State, record: Record, may_have_fds: bool) -> Result<()> {
+        let hello = record.into_hello()?;
+        self.purpose.check_peer(hello.purpose)?;
+        state.peer_purpose = Some(hello.purpose);
+        let end =
+            hello::take_answer(self.as_fd(), self.settings(), (hello, may_have_fds), state.offer.take())?;
+        self.set_outbox(state, Outbox::new(end, hello, self.max_message_size()))
+    }
+
+    fn handle_record(&self, state: &mut State, record: Record, may_have_fds: bool) -> Result<()> {
         let (socket, backing) = (self.as_fd(), self.settings().backing);
         let (route, waker) = match record {
-            Record::Hello { max_message_size } => {
-                return self.offer(state, hello::take_hello(socket, self.settings(), max_message_size)?);
-            }
+            Record::Hello(_) => return Err(Error::Protocol("a second hello".into())),
             Record::TokenRoute(route, token) => {
                 let sender =
                     Record::take_fds(socket).and_then(|fds| self.context.peer_reactors().adopt(fds, backing));
@@ -128,13 +149,10 @@ impl Link {
             Record::EventfdRoute(route) => {
                 (route, Record::take_fds(socket).and_then(|[fd]| Doorbell::adopt(fd)).map(PeerWaker::Eventfd))
             }
-            plain => {
-                Record::discard(socket);
-                match plain {
-                    Record::Refusal(reason) => drop(state.failure.get_or_insert(hello::refused(&reason))),
-                    Record::Nudge => {
-                        state.watcher.iter().for_each(|watcher| watcher.describe_to_peer(socket))
-                    }
+            other => {
+                Record::skip(socket, may_have_fds);
+                match other {
+                    Record::Refusal(reason) => drop(state.failure.get_or_insert(refused(&reason))),
                     Record::Finished => drop(self.inbox.close(Role::Producer)),
                     _ => {}
                 }
@@ -143,6 +161,8 @@ impl Link {
         };
         match waker {
             Ok(waker) => state.peer_route = Some((route, waker)),
+            // The record could not be removed.
+            Err(why @ Error::Refused(_)) => return Err(why),
             // Not fatal even if it looks hostile: another of the reactor's peers may have damaged it.
             Err(why) => tracing::warn!(%why, "waking the peer through its socket instead"),
         }
@@ -155,17 +175,40 @@ impl Link {
         position: u64,
         import: impl FnOnce(Vec<OwnedFd>) -> Result<T>,
     ) -> Result<T> {
-        let mut state = self.state.lock();
-        if self.read_records(&mut state, Some(position))? > 0 {
+        let missing = || Error::Protocol("attachments came without their descriptors".into());
+        let (mut state, mut found) = (self.state.lock(), Found::default());
+        // The record has woken a thread that sleeps on the socket, and keeps it from sleeping there again.
+        while state.sleeper.is_some() {
+            if !socket::status(self.as_fd()).readable {
+                return Err(missing());
+            }
+            drop(state);
+            std::thread::sleep(Duration::from_micros(20));
+            state = self.state.lock();
+        }
+        self.read_records(&mut state, Some(position), &mut found)?;
+        if found.news || found.nudge {
             self.post_event_to_self(&state);
         }
-        if Record::peek(self.as_fd()).ok() != Some(Record::Descriptors { position }) {
-            return Err(Error::Protocol("attachments came without their descriptors".into()));
+        if !matches!(Record::peek(self.as_fd()), Ok((Record::Descriptors { position: next }, _)) if next == position)
+        {
+            return Err(missing());
         }
-        let imported = import(Record::peek_fds(self.as_fd())?)?;
+        // The record on the socket holds them too, so `import` makes no last close.
+        let fds = Record::peek_fds(self.as_fd())?.into_iter().map(UntrustedFd::trust).collect();
+        let imported = import(fds)?;
         Record::discard(self.as_fd());
         // Records that waited behind this one have had their edge already.
         self.check_locked(&mut state);
         Ok(imported)
     }
+}
+
+/// What a read of the socket brought.
+#[derive(Default)]
+struct Found {
+    /// A wake-up, whose news is in the rings.
+    nudge: bool,
+    /// Any other record.
+    news: bool,
 }

@@ -1,32 +1,36 @@
 //! A link's state, and the ways in which it ends.
 
 use std::net::Shutdown;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
 use super::hello::Outbox;
 use crate::error::{Error, Result};
-use crate::ring::Ring;
 use crate::ring::end::{End, Router};
 use crate::ring::header::{CLOSED, Header, Role};
 use crate::ring::wait::Route;
-use crate::sys::fd::socket::{self, Credentials};
-use crate::sys::process::fork::{PrivateFd, Process};
+use crate::ring::{Offer, Ring};
+use crate::sys::fd::checked::CheckedFd;
+use crate::sys::fd::doorbell::Doorbell;
+use crate::sys::fd::socket::{self, Credentials, PeerSocket};
+use crate::sys::process::fork::Process;
 use crate::sys::process::per_process::PerProcess;
 use crate::sys::shim::Shared;
 use crate::transport::context::settings::Settings;
 use crate::transport::context::{Closable, Context};
+use crate::transport::socket::in_flight::InFlight;
+use crate::transport::socket::purpose::Purpose;
 use crate::transport::socket::record::Record;
 use crate::transport::socket::routes::{PeerWaker, Watcher};
 
 pub(super) const ROLES: [Role; 2] = [Role::Producer, Role::Consumer];
 
 pub(in crate::transport) enum Socket {
-    Private(PrivateFd),
+    Private(PeerSocket),
     /// An end of a pair, which keeps its descriptors so that it can be handed over.
     Portable {
-        socket: OwnedFd,
+        socket: CheckedFd,
         inbox: Ring,
         outbox: Ring,
         _notice: HangUpNotice,
@@ -52,25 +56,64 @@ pub(crate) struct Link {
     pub(super) context: Context,
     process: Process,
     credentials: Credentials,
+    pub(super) purpose: Purpose,
     pub(super) inbox: Shared<Header>,
     pub(super) outbox: OnceLock<Shared<Header>>,
-    /// Relaxed, as is `route`: each is a value on its own.
+    /// Relaxed, as are the next three: each is a value on its own.
     pub(super) next_check: AtomicU64,
+    /// What a half announces while it waits in an event loop.
     pub(super) route: AtomicU32,
+    /// A role is shut, or the connection is over.
+    has_ending: AtomicBool,
+    pub(super) needs_sweeps: AtomicBool,
     pub(super) state: PerProcess<State>,
 }
 
 #[derive(Default)]
 pub(super) struct State {
-    offered: Option<Outbox>,
+    /// A client's, until the listener answers.
+    pub(super) offer: Option<Offer>,
+    outbox: Option<Outbox>,
+    pub(super) peer_purpose: Option<Purpose>,
     /// Why the connection is over.
     pub(super) failure: Option<Error>,
     /// The roles that this side has closed.
-    shut: [bool; 2],
+    pub(super) shut: [bool; 2],
     /// This process's name in the rings of a pair.
     pub(super) claim: Option<u64>,
     pub(super) peer_route: Option<(Route, PeerWaker)>,
+    pub(super) nudges_sent: u32,
     pub(super) watcher: Option<Watcher>,
+    /// The watcher's route has been sent.
+    pub(super) is_described: bool,
+    /// The peer is of a release that expects a route without asking.
+    pub(super) peer_expects_route: bool,
+    /// Records wait that this side cannot take now, so nudges may fill the socket behind them.
+    pub(super) is_blocked: bool,
+    /// The rings' progress at the last sweep.
+    pub(super) swept_at: u64,
+    /// The one thread that sleeps on the socket. No other reads it meanwhile, which could take its wake-up.
+    pub(super) sleeper: Option<Sleeper>,
+    /// Another thread may shut a role while its half waits.
+    pub(super) has_shutdown_handle: bool,
+}
+
+pub(super) struct Sleeper {
+    pub(super) doorbell: Option<Arc<Doorbell>>,
+    /// Another thread has left it a look at the socket.
+    pub(super) owes_check: bool,
+}
+
+/// How far a link is as it is made.
+pub(in crate::transport) enum Opening {
+    /// A client's, which awaits the listener's hello.
+    Connecting(Option<Offer>),
+    Accepted {
+        outbox: Outbox,
+        peer_purpose: Purpose,
+        peer_expects_route: bool,
+    },
+    Paired(Outbox),
 }
 
 impl Link {
@@ -79,25 +122,36 @@ impl Link {
 
     pub(in crate::transport) fn new(
         context: &Context,
-        socket: Socket,
+        (socket, credentials): (Socket, Credentials),
+        purpose: Purpose,
         inbox: &End,
-        outbox: Option<Outbox>,
+        opening: Opening,
     ) -> Result<Arc<Self>> {
         let link = Arc::new(Self {
-            credentials: socket::credentials(socket.as_fd())?,
+            credentials,
+            purpose,
             socket,
             context: context.clone(),
             process: Process::current(),
             inbox: inbox.header().clone(),
             outbox: OnceLock::new(),
             next_check: AtomicU64::new(0),
-            route: AtomicU32::new(0),
+            route: AtomicU32::new(Route::SOCKET.id()),
+            has_ending: AtomicBool::new(false),
+            needs_sweeps: AtomicBool::new(false),
             state: PerProcess::new(),
         });
         link.postpone_check();
-        if let Some(outbox) = outbox {
-            link.offer(&mut link.state.lock(), outbox)?;
+        let mut state = link.state.lock();
+        match opening {
+            Opening::Connecting(offer) => state.offer = offer,
+            Opening::Accepted { outbox, peer_purpose, peer_expects_route } => {
+                (state.peer_purpose, state.peer_expects_route) = (Some(peer_purpose), peer_expects_route);
+                link.set_outbox(&mut state, outbox)?;
+            }
+            Opening::Paired(outbox) => link.set_outbox(&mut state, outbox)?,
         }
+        drop(state);
         context.close_with_context(Arc::downgrade(&link) as Weak<dyn Closable>)?;
         Ok(link)
     }
@@ -113,6 +167,15 @@ impl Link {
 
     pub(crate) fn credentials(&self) -> Credentials {
         self.credentials
+    }
+
+    /// `None` before the listener's hello.
+    pub(crate) fn peer_purpose(&self) -> Option<Purpose> {
+        self.state.lock().peer_purpose
+    }
+
+    pub(in crate::transport) fn max_message_size(&self) -> u64 {
+        self.purpose.sizes(0, self.settings().max_message_size).1
     }
 
     pub(in crate::transport) fn is_portable(&self) -> bool {
@@ -131,25 +194,27 @@ impl Link {
     /// Changes whenever there is news for `role`. `None` before the hello.
     #[cfg(feature = "tokio")]
     pub(crate) fn news(&self, role: Role) -> Option<(u64, u32)> {
-        use std::sync::atomic::Ordering::Relaxed;
         // Relaxed: a hint, after which the half loads both again.
         self.ring(role).map(|ring| {
-            (ring.side(role.other()).cursor.load(Relaxed), ring.side(role).state.events.load(Relaxed))
+            (
+                ring.side(role.other()).cursor.position.load(Relaxed),
+                ring.side(role).state.events.load(Relaxed),
+            )
         })
     }
 
-    pub(super) fn offer(&self, state: &mut State, mut outbox: Outbox) -> Result<()> {
+    pub(super) fn set_outbox(&self, state: &mut State, mut outbox: Outbox) -> Result<()> {
         self.outbox.set(outbox.end.header().clone()).map_err(|_| Error::Protocol("a second hello".into()))?;
         if !self.is_portable() && !state.shut[Role::Producer as usize] {
             let held = |_| Error::Protocol("the peer's inbox has a producer already".into());
             outbox.end.claim(Self::ORDINARY_CLAIM).map_err(held)?;
         }
-        state.offered = Some(outbox);
+        state.outbox = Some(outbox);
         Ok(())
     }
 
     pub(in crate::transport) fn take_outbox(&self) -> Option<Outbox> {
-        self.state.lock().offered.take()
+        self.state.lock().outbox.take()
     }
 
     /// Why this side cannot go on in `role`: it closed the role itself, or the connection is over.
@@ -162,9 +227,32 @@ impl Link {
         }
     }
 
+    /// What follows the last message, once that is known.
+    pub(crate) fn ending(&self) -> Option<Error> {
+        match self.role_state(Role::Consumer) {
+            RoleState::Open => None,
+            RoleState::Shut => Some(Error::Closed),
+            RoleState::Over(failure) => Some(failure),
+        }
+    }
+
+    /// Call it before `role` waits. If it cannot go on, it is told again, since the peer can erase an event.
+    #[inline]
+    pub(crate) fn repeat_ending(&self, role: Role) {
+        if self.has_ending.load(Relaxed) && !matches!(self.role_state(role), RoleState::Open) {
+            self.ring(role).inspect(|ring| ring.side(role).post_event_to_thread());
+        }
+    }
+
+    /// Closes both directions and the socket, for every holder of this end.
+    pub(crate) fn hang_up(&self) {
+        ROLES.into_iter().for_each(|role| self.shut(role));
+        socket::shutdown(self.as_fd());
+    }
+
     /// True while the listener has neither answered nor gone, and this side still means to send.
-    pub(in crate::transport) fn awaits_hello(&self) -> bool {
-        // The verdict comes first: its lock orders this after whoever read the socket.
+    pub(crate) fn awaits_hello(&self) -> bool {
+        // The state comes first: its lock orders this after whoever read the socket.
         matches!(self.role_state(Role::Producer), RoleState::Open) && self.outbox.get().is_none()
     }
 
@@ -196,12 +284,17 @@ impl Link {
             }
         };
         self.post_event_to_self(&state);
+        state
+            .sleeper
+            .iter()
+            .flat_map(|sleeper| &sleeper.doorbell)
+            .for_each(|doorbell| doorbell.ring_for_good());
         drop(state);
         route.inspect(|&route| self.wake(route));
     }
 
     /// Ends the connection because of `error`, tells the peer why, and returns the error.
-    pub(in crate::transport) fn fail(&self, error: Error) -> Error {
+    pub(crate) fn fail(&self, error: Error) -> Error {
         self.fail_locked(&mut self.state.lock(), error.clone());
         error
     }
@@ -225,6 +318,7 @@ impl Link {
     }
 
     pub(super) fn post_event_to_self(&self, state: &State) {
+        self.has_ending.store(state.failure.is_some() || state.shut.contains(&true), Relaxed);
         // A route stays announced, since it may be that of another process which shares a pair's end.
         for role in ROLES {
             self.ring(role).inspect(|ring| ring.side(role).post_event_to_thread());
@@ -242,14 +336,16 @@ pub(in crate::transport) enum RoleState {
 
 impl Closable for Link {
     fn close(&self) {
-        ROLES.into_iter().for_each(|role| self.shut(role));
-        socket::shutdown(self.as_fd());
+        self.hang_up();
     }
 }
 
 impl Drop for Link {
     fn drop(&mut self) {
         self.unwatch();
+        if self.check_process().is_ok() {
+            InFlight::forget(self.as_fd());
+        }
     }
 }
 

@@ -1,25 +1,27 @@
 //! Accepting connections.
 
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 use std::{fmt, iter};
 
-use super::pending_handshakes::PendingHandshakes;
-use super::socket_file::Bound;
+use super::listening_socket::ListeningSocket;
+use super::pending_handshakes::{Acceptor, PendingHandshakes};
 use crate::error::{Error, Result};
 use crate::sys::fd::poll_set::PollSet;
 use crate::sys::fd::socket;
-use crate::sys::lock;
-use crate::sys::process::fork::Process;
-use crate::transport::connection::blocking::Deadline;
+use crate::sys::process::per_process::{ForkLocal, PerProcess};
 use crate::transport::context::Closable;
+use crate::transport::socket::purpose::Purpose;
 use crate::transport::{Address, Connection, Context, ToAddress};
+use crate::waiting::Deadline;
 
 /// Accepts connections at an [`Address`]. Dropping it frees the address; its connections go on.
 ///
 /// A client that stalls, sends junk or belongs to another user is turned away, and never fails an
 /// `accept`: see [`Listener::take_error`].
+///
+/// Forked children can accept on it too. As with a socket, it listens until every process has dropped its copy.
 ///
 /// ```
 /// use shmpipe::{Connection, Listener};
@@ -35,16 +37,17 @@ pub struct Listener(Arc<Inner>);
 struct Inner {
     context: Context,
     address: Address,
-    process: Process,
-    poll_set: PollSet,
-    /// `None` once closed.
-    pending: Mutex<Option<PendingHandshakes>>,
+    purpose: Purpose,
+    socket: ListeningSocket,
+    poll_set: ForkLocal<PollSet>,
+    /// Its lock also keeps `socket` from closing.
+    pending: PerProcess<PendingHandshakes>,
 }
 
 impl Context {
     /// As [`Listener::bind`], in this context.
     pub fn listen(&self, address: impl ToAddress) -> Result<Listener> {
-        Listener::bind_in(self, address.to_address()?)
+        Listener::bind_in(self, address.to_address()?, Purpose::Messages)
     }
 }
 
@@ -59,18 +62,12 @@ impl Listener {
         Self::bind(Address::unique())
     }
 
-    pub(in crate::transport) fn bind_in(context: &Context, address: Address) -> Result<Self> {
-        let poll_set = PollSet::new()?;
-        let pending = Mutex::new(Some(PendingHandshakes::new(Bound::new(&address)?, &poll_set)?));
-        let inner = Arc::new(Inner {
-            context: context.clone(),
-            address,
-            process: Process::current(),
-            poll_set,
-            pending,
-        });
-        context.close_with_context(Arc::downgrade(&inner) as Weak<dyn Closable>)?;
-        Ok(Self(inner))
+    pub(crate) fn bind_in(context: &Context, address: Address, purpose: Purpose) -> Result<Self> {
+        let socket = ListeningSocket::bind(&address)?;
+        let (context, poll_set, pending) = (context.clone(), ForkLocal::new(), PerProcess::new());
+        let listener = Self(Arc::new(Inner { context, address, purpose, socket, poll_set, pending }));
+        listener.poll_set()?;
+        Ok(listener)
     }
 
     /// Where clients find this listener.
@@ -90,30 +87,44 @@ impl Listener {
 
     /// As [`accept`](Self::accept), failing with [`Error::WouldBlock`] if no client is ready.
     pub fn try_accept(&self) -> Result<Connection> {
-        self.0.process.check()?;
-        lock(&self.0.pending).as_mut().ok_or(Error::Closed)?.admit(&self.0.context, &self.0.poll_set)
+        let Inner { context, purpose, socket, .. } = &*self.0;
+        let poll_set = self.poll_set()?;
+        let mut pending = self.0.pending.lock();
+        socket.check_open()?;
+        pending.admit(Acceptor { context, purpose: *purpose, socket, poll_set })
     }
 
-    /// Accepts for ever, or until the listener is closed. In a forked child it ends after one error.
+    /// Accepts for ever, or until the listener is closed. If it is of no use here, it ends after one error.
     pub fn incoming(&self) -> impl Iterator<Item = Result<Connection>> {
-        let most = if self.check_process().is_ok() { usize::MAX } else { 1 };
+        let most = if self.0.socket.is_usable() { usize::MAX } else { 1 };
         iter::from_fn(|| Some(self.accept()).filter(|accepted| !matches!(accepted, Err(Error::Closed))))
             .take(most)
     }
 
     /// Why a client was last turned away, if one was since the last call. Each is also a `tracing` warning.
     pub fn take_error(&self) -> Option<Error> {
-        self.0.process.check().ok()?;
-        lock(&self.0.pending).as_mut()?.last_refusal.take()
+        self.0.pending.lock().last_refusal.take()
     }
 
     /// Frees the address now. An `accept` on any thread then fails with [`Error::Closed`].
+    ///
+    /// Forked children keep their copies, and an abstract name stays taken while they do.
     pub fn close(&self) {
         self.0.close();
     }
 
-    pub(crate) fn check_process(&self) -> Result<()> {
-        self.0.process.check()
+    /// What this process waits on, made on first use.
+    pub(crate) fn poll_set(&self) -> Result<&PollSet> {
+        if let Some(poll_set) = self.0.poll_set.get() {
+            return Ok(poll_set);
+        }
+        self.0.context.close_with_context(Arc::downgrade(&self.0) as Weak<dyn Closable>)?;
+        let _pending = self.0.pending.lock();
+        self.0.poll_set.get_or_build(|| {
+            self.0.socket.join()?;
+            let poll_set = PollSet::new()?;
+            poll_set.add(self.0.socket.as_fd(), PollSet::ANONYMOUS).map(|()| poll_set)
+        })
     }
 
     pub(crate) fn context(&self) -> &Context {
@@ -122,12 +133,11 @@ impl Listener {
 
     fn accept_within(&self, mut deadline: Deadline) -> Result<Connection> {
         let settings = self.context().settings();
-        let longest_nap = Duration::from_secs(3600);
-        let nap =
-            if settings.interrupt.is_some() { settings.check_interval.min(longest_nap) } else { longest_nap };
         loop {
             match self.try_accept() {
-                Err(Error::WouldBlock) => socket::wait_readable(self, deadline.limit(nap)?),
+                Err(Error::WouldBlock) => {
+                    socket::wait_readable([self.as_fd()], deadline.limit(settings.idle_sleep())?)
+                }
                 result => return result,
             }
             settings.check_interrupt()?;
@@ -135,21 +145,29 @@ impl Listener {
     }
 }
 
+impl Inner {
+    fn close_copy(&self, frees_address: bool) {
+        let mut pending = self.pending.lock();
+        pending.dismiss();
+        if let Some(poll_set) =
+            self.poll_set.get().filter(|_| self.socket.check_open().is_ok() && self.socket.is_usable())
+        {
+            poll_set.remove(self.socket.as_fd());
+            poll_set.set_alarm(Some(Duration::ZERO));
+        }
+        self.socket.close(frees_address);
+    }
+}
+
 impl Closable for Inner {
     fn close(&self) {
-        if !self.process.is_current() {
-            return;
-        }
-        if let Some(pending) = lock(&self.pending).take() {
-            pending.dismiss();
-            self.poll_set.set_alarm(Some(Duration::ZERO));
-        }
+        self.close_copy(true);
     }
 }
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        self.close();
+        self.0.close_copy(false);
     }
 }
 
@@ -157,7 +175,8 @@ impl AsFd for Listener {
     /// A descriptor for poll or epoll. After [`Listener::try_accept`] has failed with `WouldBlock`, it
     /// becomes readable when another try is due.
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.poll_set.as_fd()
+        // Without a poll set, the next try says why.
+        self.poll_set().map_or(self.0.socket.as_fd(), AsFd::as_fd)
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub(crate) mod handshake;
 mod listener;
+mod listening_socket;
 mod pair;
 mod pending_handshakes;
 mod socket_file;

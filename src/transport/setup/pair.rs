@@ -5,8 +5,10 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use crate::error::{During, Error, Result};
 use crate::ring::Ring;
 use crate::ring::header::Role;
-use crate::sys::fd::socket;
-use crate::transport::link::{HangUpNotice, Link, Outbox, Socket};
+use crate::sys::fd::checked::CheckedFd;
+use crate::sys::fd::{socket, untrusted};
+use crate::transport::link::{HangUpNotice, Link, Opening, Outbox, Socket};
+use crate::transport::socket::purpose::Purpose;
 use crate::transport::{Connection, Context};
 
 impl Connection {
@@ -43,7 +45,7 @@ impl Connection {
     /// As [`to_fds`](Self::to_fds), without copies: for a new program that inherits them by number.
     #[doc(hidden)]
     pub fn as_fds(&self) -> Result<Vec<BorrowedFd<'_>>> {
-        fds(self.link())
+        self.link().portable_fds()
     }
 
     /// Rebuilds an end of a pair from [`to_fds`](Self::to_fds), after checking the descriptors.
@@ -78,35 +80,32 @@ fn create(context: &Context) -> Result<(Connection, Connection)> {
     ))
 }
 
-/// The socket, then the inbox's header and data, then the outbox's.
-fn fds(link: &Link) -> Result<Vec<BorrowedFd<'_>>> {
-    let Socket::Portable { socket, inbox, outbox, .. } = &link.socket else {
-        return Err(Error::InvalidInput("only the ends of Connection::pair() can be handed over".into()));
-    };
-    Ok([socket.as_fd()].into_iter().chain(inbox.fds()).chain(outbox.fds()).collect())
-}
-
 fn adopt(context: &Context, fds: Vec<OwnedFd>) -> Result<Connection> {
     let count = fds.len();
-    let Ok([socket, inbox_header, inbox_data, outbox_header, outbox_data]) = <[OwnedFd; 5]>::try_from(fds)
-    else {
+    let fds = <[OwnedFd; 5]>::try_from(fds).map_err(untrusted::close_all);
+    let Ok([socket, inbox_header, inbox_data, outbox_header, outbox_data]) = fds else {
         return Err(Error::InvalidInput(format!("an end of a pair has 5 descriptors, not {count}")));
     };
     if !socket::is_unix_stream(socket.as_fd()) {
+        untrusted::close_all([socket, inbox_header, inbox_data, outbox_header, outbox_data]);
         return Err(Error::InvalidInput(
             "the first descriptor of a pair's end must be a Unix stream socket".into(),
         ));
     }
     let ring = |fds| Ring::from_fds_with_backing(fds, context.settings().backing);
-    end(context, socket, ring([inbox_header, inbox_data])?, ring([outbox_header, outbox_data])?)
+    let (inbox, outbox) = (ring([inbox_header, inbox_data]), ring([outbox_header, outbox_data]));
+    end(context, socket, inbox?, outbox?)
 }
 
 /// An end whose roles are claimed when they are first used.
 fn end(context: &Context, socket: OwnedFd, inbox: Ring, outbox: Ring) -> Result<Connection> {
-    let (consumer, producer) = (inbox.map(Role::Consumer)?, outbox.map(Role::Producer)?);
+    let (consumer, producer) =
+        (inbox.map_on_first_use(Role::Consumer)?, outbox.map_on_first_use(Role::Producer)?);
     let _notice = HangUpNotice { inbox: consumer.header().clone(), outbox: producer.header().clone() };
-    let offer = Outbox { end: producer, max_message_size: context.settings().max_message_size };
-    let link =
-        Link::new(context, Socket::Portable { socket, inbox, outbox, _notice }, &consumer, Some(offer))?;
+    let opening =
+        Opening::Paired(Outbox { end: producer, max_message_size: context.settings().max_message_size });
+    let credentials = socket::credentials(socket.as_fd())?;
+    let socket = Socket::Portable { socket: CheckedFd::new(socket), inbox, outbox, _notice };
+    let link = Link::new(context, (socket, credentials), Purpose::Messages, &consumer, opening)?;
     Ok(Connection::new(link, consumer))
 }

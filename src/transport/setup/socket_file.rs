@@ -12,53 +12,53 @@ use nix::errno::Errno;
 use nix::fcntl::{Flock, FlockArg};
 
 use crate::error::{Error, Result};
+use crate::sys::fd::checked::CheckedFd;
 use crate::sys::fd::socket;
-use crate::sys::process::fork::{PrivateFd, Process};
 use crate::transport::Address;
 
-/// A listening socket. Dropping it removes its file, if it has one.
-pub(in crate::transport) struct Bound {
-    pub(in crate::transport) socket: PrivateFd,
-    file: Option<(PathBuf, u64)>,
-    process: Process,
+/// The file of a socket that is bound to a path.
+pub(super) struct SocketFile {
+    path: PathBuf,
+    inode: u64,
 }
 
-impl Bound {
-    pub(in crate::transport) fn new(address: &Address) -> Result<Self> {
-        let (socket, unix_address) = (socket::open()?, address.to_unix()?);
-        let mut bound = socket::listen(socket.as_fd(), &unix_address);
-        if let (Err(Errno::EADDRINUSE), Some(path)) = (bound, address.as_path()) {
-            if fs::symlink_metadata(path).is_ok_and(|file| !file.file_type().is_socket()) {
-                return Err(Error::InUse(format!(
-                    "{} is in use by a file that is not a socket",
-                    address.quoted()
-                )));
-            }
-            // Without the lock, two successors could both find the file stale, and one remove the other's.
-            let _locked = lock_directory_of(path);
-            if is_stale(path) {
-                let _ = fs::remove_file(path);
-            }
-            bound = socket::listen(socket.as_fd(), &unix_address);
-        }
-        match bound {
-            Err(Errno::EADDRINUSE) => {
-                Err(Error::InUse(format!("{} is in use by another listener", address.quoted())))
-            }
-            Err(errno) => Err(Error::os(format!("listen at {}", address.quoted()), errno)),
-            Ok(()) => {
-                let file = address.as_path().and_then(|path| Some((path.to_owned(), inode(path)?)));
-                Ok(Self { socket, file, process: Process::current() })
-            }
+impl SocketFile {
+    /// Removes it, unless another listener's has taken its place.
+    pub(super) fn remove(&self) {
+        if inode(&self.path) == Some(self.inode) {
+            let _ = fs::remove_file(&self.path);
         }
     }
 }
 
-impl Drop for Bound {
-    fn drop(&mut self) {
-        let Some((path, ours)) = &self.file else { return };
-        if self.process.is_current() && inode(path) == Some(*ours) {
+/// A socket that listens at `address`, and its file if it has one.
+pub(super) fn bind(address: &Address) -> Result<(CheckedFd, Option<SocketFile>)> {
+    let (socket, unix_address) = (socket::open_listener()?, address.to_unix()?);
+    let mut bound = socket::listen(socket.as_fd(), &unix_address);
+    if let (Err(Errno::EADDRINUSE), Some(path)) = (bound, address.as_path()) {
+        if fs::symlink_metadata(path).is_ok_and(|file| !file.file_type().is_socket()) {
+            return Err(Error::InUse(format!(
+                "{} is in use by a file that is not a socket",
+                address.quoted()
+            )));
+        }
+        // Without the lock, two successors could both find the file stale, and one remove the other's.
+        let _locked = lock_directory_of(path);
+        if is_stale(path) {
             let _ = fs::remove_file(path);
+        }
+        bound = socket::listen(socket.as_fd(), &unix_address);
+    }
+    match bound {
+        Err(Errno::EADDRINUSE) => {
+            Err(Error::InUse(format!("{} is in use by another listener", address.quoted())))
+        }
+        Err(errno) => Err(Error::os(format!("listen at {}", address.quoted()), errno)),
+        Ok(()) => {
+            let file = address
+                .as_path()
+                .and_then(|path| Some(SocketFile { inode: inode(path)?, path: path.to_owned() }));
+            Ok((socket, file))
         }
     }
 }

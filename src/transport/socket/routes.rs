@@ -1,14 +1,15 @@
 //! Routes: how a side that waits in a reactor is woken by its peer.
 //!
-//! The waiter describes its route in a record, and announces the route's id in the ring. A waker that
-//! does not know the id nudges the socket instead, which the reactor also watches, and gets the record
-//! again. So a route that is lost or refused costs only speed, unless nudges fill the socket behind
-//! descriptors that the waiter leaves unread. Then it takes a sweep, or that read, to go on.
+//! The waiter announces its route's id in the ring. A waker that does not know the id nudges the socket instead,
+//! which the reactor also watches. After a few nudges it asks for the route, and the waiter describes it in a
+//! record. So a peer that is idle is sent no descriptor, and a route that is lost or refused costs only speed.
 
 use std::collections::HashMap;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, Weak};
 
+use super::in_flight::InFlight;
+use super::record::Record;
 use crate::error::Result;
 use crate::reactor::Token;
 use crate::reactor::handle::{Handle, Handler};
@@ -18,7 +19,6 @@ use crate::sys::fd::doorbell::Doorbell;
 use crate::sys::fd::socket;
 use crate::sys::memory::segment::{Backing, Segment};
 use crate::sys::process::per_process::PerProcess;
-use crate::transport::socket::record::Record;
 
 /// This side's place in a reactor, or in an event loop of the user's.
 pub(in crate::transport) struct Watcher {
@@ -60,18 +60,24 @@ impl Watcher {
         self.eventfd.clone().filter(|_| self.reactor.is_none())
     }
 
-    pub(in crate::transport) fn describe_to_peer(&self, socket: BorrowedFd<'_>) {
+    /// True if it was sent.
+    pub(in crate::transport) fn describe_to_peer(&self, socket: BorrowedFd<'_>, is_asked_for: bool) -> bool {
         // The rest of the socket's buffer is kept free for nudges.
-        if !socket::status(socket).writable {
-            return;
+        if !socket::status(socket).writable || !InFlight::admit_route(socket, is_asked_for) {
+            return false;
         }
-        let _ = match (&self.eventfd, &self.reactor) {
+        let sent = match (&self.eventfd, &self.reactor) {
             (Some(eventfd), _) => Record::EventfdRoute(self.route).send(socket, &[eventfd.as_fd()]),
             (None, Some((handle, token))) => {
                 Record::TokenRoute(self.route, *token).send(socket, &handle.fds())
             }
             (None, None) => Ok(()),
         };
+        sent.is_ok()
+    }
+
+    pub(in crate::transport) fn is_in_reactor(&self) -> bool {
+        self.reactor.is_some()
     }
 
     pub(in crate::transport) fn schedule(&self) {
@@ -89,9 +95,9 @@ impl Watcher {
     }
 }
 
-/// Random, because the holders of a handed-over end share no counter.
+/// Random, because the holders of a handed-over end share no counter. It is never `Route::SOCKET`.
 fn fresh_route() -> Route {
-    Route::new(crate::sys::random::uuid().as_u128() as u32)
+    Route::new(crate::sys::random::uuid().as_u128() as u32 | 4)
 }
 
 /// The way to the peer's reactor.
@@ -122,7 +128,8 @@ impl PeerReactors {
         [ring, doorbell]: [OwnedFd; 2],
         backing: Backing,
     ) -> Result<Arc<TokenSender>> {
-        let (segment, doorbell) = (Segment::adopt(ring, backing)?, Doorbell::adopt(doorbell)?);
+        let (segment, doorbell) = (Segment::adopt(ring, backing), Doorbell::adopt(doorbell));
+        let (segment, doorbell) = (segment?, doorbell?);
         let identity = segment.identity()?;
         let mut known = self.0.lock();
         if let Some(sender) = known.get(&identity).and_then(Weak::upgrade) {

@@ -50,7 +50,9 @@ fn a_forked_child_cannot_use_or_harm_its_parents_connection(setup: Setup) {
             let (door, mut peer) = inherited.take().unwrap();
             assert_fails!(peer.send(b"intruder"), Error::Forked);
             assert_fails!(peer.recv(), Error::Forked);
-            assert_fails!(door.try_accept(), Error::Forked);
+            if setup.callbacks {
+                assert_fails!(door.try_accept(), Error::Forked);
+            }
             let address = door.address();
             drop((door, peer));
             side.connect(address).assert_echoes(b"my own");
@@ -100,10 +102,10 @@ fn a_second_fork_leaves_a_reused_descriptor_number_alone() {
     isolated(|| {
         let listener = shmpipe::Listener::bind_unique().unwrap();
         forked(|| {
-            assert_eq!(listener.incoming().count(), 1);
             // SAFETY: as a daemon does; this child never drops what owned them.
             (3..64).for_each(|fd| _ = unsafe { libc::close(fd) });
             let mut files: Vec<_> = (3..64).map(|_| std::fs::File::open("/dev/zero").unwrap()).collect();
+            assert_eq!(listener.incoming().count(), 1);
             let read = |file: &mut std::fs::File| std::io::Read::read_exact(file, &mut [1]).unwrap();
             forked(|| files.iter_mut().for_each(read)).join();
         })

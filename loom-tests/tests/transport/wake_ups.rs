@@ -7,6 +7,7 @@ use crate::error::{Error, Result};
 use crate::peers::{Ring, Sleeper, Wake};
 use crate::ring::end::End;
 use crate::ring::header::Role;
+use crate::ring::wait::Route;
 
 /// Writes `byte` or reads one, as the end's role has it, and publishes that.
 fn pass(end: &mut End, role: Role, mut byte: [u8; 1]) -> Result<[u8; 1]> {
@@ -51,7 +52,7 @@ fn close(wake: Wake) {
     let (ring, mut sleeper) = (Ring::new(2, 1), Sleeper::new(wake));
     let mut producer = sleeper.describe_to(ring.claimed(Role::Producer));
     let (mut consumer, router) = (ring.claimed(Role::Consumer), sleeper.router());
-    // An earlier knock makes the consumer look for a close that has not knocked yet.
+    // An earlier event makes the consumer look for a close that has not posted its own yet.
     assert_eq!(consumer.own_side().post_event(), None);
     let peer = thread::spawn(move || {
         pass(&mut producer, Role::Producer, *b"a").unwrap();
@@ -111,7 +112,7 @@ fn a_close_that_races_with_a_send_gives_all_of_it_or_none() {
 }
 
 #[test]
-fn a_knock_for_threads_wakes_a_thread() {
+fn an_event_for_threads_wakes_a_thread() {
     check(4, || {
         let ring = Ring::new(2, 1);
         let consumer = ring.claimed(Role::Consumer);
@@ -125,7 +126,7 @@ fn a_knock_for_threads_wakes_a_thread() {
 
 /// As after a hello, or when one copy of a pair's end is dropped: the reactor has no other event coming.
 #[test]
-fn a_knock_for_threads_does_not_cost_a_reactor_its_wake_up() {
+fn an_event_for_threads_does_not_cost_a_reactor_its_wake_up() {
     check(3, || {
         let (ring, mut sleeper) = (Ring::new(2, 1), Sleeper::new(Wake::Eventfd));
         let mut producer = sleeper.describe_to(ring.claimed(Role::Producer));
@@ -135,5 +136,21 @@ fn a_knock_for_threads_does_not_cost_a_reactor_its_wake_up() {
             pass(&mut producer, Role::Producer, *b"a").unwrap()
         });
         assert_eq!(receive(&mut sleeper, &mut consumer).unwrap(), peer.join().unwrap());
+    });
+}
+
+/// As a sweep does for a connection that has gone quiet. Here both routes lead to the same doorbell.
+#[test]
+fn changing_an_announced_route_does_not_cost_its_wake_up() {
+    check(3, || {
+        let (ring, mut sleeper) = (Ring::new(2, 1), Sleeper::new(Wake::Eventfd));
+        let mut producer = sleeper.describe_to(ring.claimed(Role::Producer));
+        let mut consumer = ring.claimed(Role::Consumer);
+        let peer = thread::spawn(move || pass(&mut producer, Role::Producer, *b"a").unwrap());
+        let sweep = thread::spawn(move || {
+            ring.header.side(Role::Consumer).state.waiter.reroute(Route::new(4), Route::SOCKET);
+        });
+        assert_eq!(receive(&mut sleeper, &mut consumer).unwrap(), peer.join().unwrap());
+        sweep.join().unwrap();
     });
 }

@@ -1,0 +1,82 @@
+//! A thread's long sleep: on the socket, which tells it of a death at once and so needs no timer.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::state::{Link, Sleeper};
+use crate::ring::end::End;
+use crate::ring::header::Role;
+use crate::ring::wait::Route;
+use crate::sys::fd::doorbell::Doorbell;
+use crate::sys::fd::socket;
+use crate::waiting::Peer;
+
+/// What a receiver had sent, and when it had last woken the peer, as its last wait began.
+#[derive(Default)]
+pub(in crate::transport) struct LastSent {
+    position: u64,
+    woken_at: u32,
+}
+
+impl Link {
+    /// Sleeps until there is news for `end`, or without one, the listener's hello; or until a signal or the
+    /// timeout. False if this thread cannot sleep on the socket now.
+    pub(in crate::transport) fn sleep_on_socket(&self, end: Option<&End>, timeout: Duration) -> bool {
+        let mut state = self.state.lock();
+        if state.sleeper.is_some() || !self.owns_socket(&state) {
+            return false;
+        }
+        self.check_locked(&mut state);
+        let has_news =
+            end.map_or(self.outbox.get().is_some() || state.shut[Role::Producer as usize], End::has_news);
+        if has_news || state.failure.is_some() {
+            return true;
+        }
+        let (Ok(doorbell), false) =
+            (state.has_shutdown_handle.then(Doorbell::silent).transpose(), state.is_blocked)
+        else {
+            return false;
+        };
+        let doorbell = doorbell.map(Arc::new);
+        state.sleeper = Some(Sleeper { doorbell: doorbell.clone(), owes_check: false });
+        drop(state);
+        // The announcement is never withdrawn, since by then it may be that of a pair's next holder.
+        if end.is_none_or(|end| end.arm(Route::SOCKET)) {
+            match &doorbell {
+                Some(doorbell) => socket::wait_readable([self.as_fd(), doorbell.as_fd()], timeout),
+                None => socket::wait_readable([self.as_fd()], timeout),
+            }
+        }
+        let mut state = self.state.lock();
+        // A nudge that brought news stays on the socket until the next sleep, so the news is not kept waiting.
+        if state.sleeper.take().is_some_and(|sleeper| sleeper.owes_check) || !end.is_some_and(End::has_news) {
+            self.check_locked(&mut state);
+        }
+        true
+    }
+
+    /// From now on a shutdown by another thread also ends a sleep on the socket.
+    pub(in crate::transport) fn expect_shutdowns(&self) {
+        self.state.lock().has_shutdown_handle = true;
+    }
+
+    /// Whether the listener has signalled its hello, which takes no system call to see.
+    pub(in crate::transport) fn may_have_hello(&self) -> bool {
+        // Relaxed: a hint to read the socket.
+        self.inbox.side(Role::Consumer).state.events.load(Relaxed) != 0
+    }
+
+    /// What this side has done to the peer since `last`.
+    pub(in crate::transport) fn peer_since(&self, last: &mut LastSent) -> Peer {
+        let Some(outbox) = self.outbox.get() else { return Peer::default() };
+        // Relaxed: both are hints.
+        let now = LastSent {
+            position: outbox.side(Role::Producer).cursor.position.load(Relaxed),
+            woken_at: outbox.side(Role::Consumer).state.woken_at.load(Relaxed),
+        };
+        let before = std::mem::replace(last, now);
+        Peer { owes_answer: last.position != before.position, was_woken: last.woken_at != before.woken_at }
+    }
+}

@@ -1,0 +1,92 @@
+//! Counting the descriptors that peers have not taken yet.
+//!
+//! The kernel counts descriptors in flight for each user, over all sockets and processes, and refuses to send
+//! more past the descriptor limit. So a peer that does not read may be left only a small share of it.
+
+use std::collections::HashMap;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+
+use crate::sys::fd::socket::{descriptor_limit, has_unread_output};
+use crate::sys::process::per_process::PerProcess;
+
+/// Descriptors of one kind, by the socket that they were sent on.
+pub(in crate::transport) struct InFlight(PerProcess<Counts>);
+
+#[derive(Default)]
+struct Counts {
+    /// A socket is forgotten before it closes.
+    by_socket: HashMap<RawFd, usize>,
+    total: usize,
+}
+
+static ATTACHMENTS: InFlight = InFlight(PerProcess::new());
+static ROUTES: InFlight = InFlight(PerProcess::new());
+
+impl InFlight {
+    /// Counts `count` attachments as sent, unless they must wait for the peer to read on. One message's always
+    /// may go. More may while the connection has a sixteenth of the limit unread, and the process a quarter.
+    pub(in crate::transport) fn admit_attachments(
+        socket: BorrowedFd<'_>,
+        count: usize,
+        peer_is_behind: bool,
+    ) -> bool {
+        let mut counts = ATTACHMENTS.0.lock();
+        if !peer_is_behind {
+            counts.forget(socket.as_raw_fd());
+        }
+        let unread = counts.unread(socket);
+        let fits = unread == 0 || {
+            let limit = descriptor_limit();
+            unread + count <= limit / 16 && counts.has_room(count, limit / 4)
+        };
+        fits && counts.add(socket, count)
+    }
+
+    /// Counts a route as sent, unless the last is still unread, or routes have used up their sixteenth of the
+    /// limit. One that the peer has not asked for gets only half of that.
+    pub(in crate::transport) fn admit_route(socket: BorrowedFd<'_>, is_asked_for: bool) -> bool {
+        let mut counts = ROUTES.0.lock();
+        let most = descriptor_limit() / if is_asked_for { 16 } else { 32 };
+        counts.unread(socket) == 0 && counts.has_room(2, most.max(2)) && counts.add(socket, 2)
+    }
+
+    /// Call it before the socket closes, or when a new route replaces the last.
+    pub(in crate::transport) fn forget_route(socket: BorrowedFd<'_>) {
+        ROUTES.0.lock().forget(socket.as_raw_fd());
+    }
+
+    /// Call it before the socket closes.
+    pub(in crate::transport) fn forget(socket: BorrowedFd<'_>) {
+        Self::forget_route(socket);
+        ATTACHMENTS.0.lock().forget(socket.as_raw_fd());
+    }
+}
+
+impl Counts {
+    fn add(&mut self, socket: BorrowedFd<'_>, count: usize) -> bool {
+        *self.by_socket.entry(socket.as_raw_fd()).or_default() += count;
+        self.total += count;
+        true
+    }
+
+    fn forget(&mut self, socket: RawFd) {
+        self.total -= self.by_socket.remove(&socket).unwrap_or(0);
+    }
+
+    /// At most this many are in flight on `socket`.
+    fn unread(&mut self, socket: BorrowedFd<'_>) -> usize {
+        if self.by_socket.contains_key(&socket.as_raw_fd()) && !has_unread_output(socket) {
+            self.forget(socket.as_raw_fd());
+        }
+        self.by_socket.get(&socket.as_raw_fd()).copied().unwrap_or(0)
+    }
+
+    fn has_room(&mut self, count: usize, most: usize) -> bool {
+        if self.total + count > most {
+            // SAFETY: a socket that is listed is open.
+            self.by_socket.retain(|&socket, _| has_unread_output(unsafe { BorrowedFd::borrow_raw(socket) }));
+            self.total = self.by_socket.values().sum();
+        }
+        self.total + count <= most
+    }
+}
