@@ -5,6 +5,7 @@
 It needs a release build. Each figure is the median of the rounds. A round of all works takes 2 minutes.
 """
 
+import asyncio
 import multiprocessing
 import os
 import time
@@ -18,16 +19,17 @@ import numpy as np
 from harness import FORK, Measure, Work, die_with_parent, main
 
 import shmpipe
+import shmpipe.multiprocessing
 
 WORKERS = 2
 ARRAY_BYTES = 64 << 20
-# Long enough for every dozing worker to wake once.
-IDLE_SECONDS = 10
+IDLE_SECONDS = 2
 
 Apply = Callable[[Any, Callable[..., Any], tuple[Any, ...]], Any]
 
 ours = partial(shmpipe.Pool, WORKERS)
 standard_pool = partial(FORK.Pool, WORKERS, die_with_parent)
+drop_in_pool = partial(shmpipe.multiprocessing.get_context("fork").Pool, WORKERS)
 standard_executor = partial(ProcessPoolExecutor, WORKERS, FORK, die_with_parent)
 
 
@@ -37,6 +39,25 @@ def nothing() -> None:
 
 def successor(number: int) -> int:
     return number + 1
+
+
+def square(number: int) -> int:
+    return number * number
+
+
+def describe(record: tuple[int, str]) -> dict[str, Any]:
+    return {"number": record[0], "name": record[1].upper()}
+
+
+def total(record: dict[str, Any]) -> float:
+    return sum(record["values"])
+
+
+def uneven(number: int) -> int:
+    """The slow calls lie together, at the end."""
+    if number >= 990:
+        time.sleep(0.02)
+    return number
 
 
 def touch(array: Any) -> Any:
@@ -104,6 +125,45 @@ def chunked_map(make: Callable[[], Executor], count: int) -> float:
     return seconds
 
 
+def mapped(make: Callable[[], Any], method: str, function: Callable[[Any], Any], items: Any) -> float:
+    """A map with no tuning argument, on a pool whose workers have started."""
+    with make() as pool:
+        list(getattr(pool, method)(function, items[:100]))
+        began = time.perf_counter()
+        results = list(getattr(pool, method)(function, items))
+        seconds = time.perf_counter() - began
+    assert len(results) == len(items) and results[::1000] == [function(item) for item in items[::1000]]
+    return seconds
+
+
+def awaited_trip(make: Callable[[], Executor], count: int) -> float:
+    """Each pool is awaited in the way that it offers."""
+
+    async def trips(pool: Any) -> float:
+        in_executor = partial(asyncio.get_running_loop().run_in_executor, pool)
+        submit = pool.submit if isinstance(pool, shmpipe.Pool) else in_executor
+        await submit(nothing)
+        began = time.perf_counter()
+        for _ in range(count):
+            await submit(nothing)
+        return (time.perf_counter() - began) / count
+
+    with make() as pool:
+        return asyncio.run(trips(pool))
+
+
+def against_standard(
+    measure: Callable[..., float], make: Any, name: str, *args: Any, target: float = 1
+) -> Work:
+    standard = partial(measure, standard_pool, *args)
+    return Work(partial(measure, make, *args), {f"multiprocessing.Pool.{name}": (standard, target)})
+
+
+def with_one_core(work: Work) -> Work:
+    peers = {name: (partial(on_one_core, measure), 1.0) for name, (measure, _) in work.peers.items()}
+    return Work(partial(on_one_core, work.ours), peers)
+
+
 def many_ids(count: int) -> float:
     with ours() as pool:
         pool.start()
@@ -132,17 +192,32 @@ def idle_cpu_seconds(workers: int) -> float:
         return (used() - before) / IDLE_SECONDS
 
 
-standard_trip = partial(round_trip, standard_pool, by_apply, 2_000, nothing)
-trip_by_id = partial(round_trip, ours, by_id, 10_000, nothing)
-trip_by_future = partial(round_trip, ours, by_future, 10_000, nothing)
-APPLY = {"multiprocessing.Pool.apply": (standard_trip, 3)}
-APPLY_ON_ONE_CORE = {"multiprocessing.Pool.apply": (partial(on_one_core, standard_trip), 3)}
+standard_trip = partial(round_trip, standard_pool, by_apply, 1_000, nothing)
+APPLY = {"multiprocessing.Pool.apply": (standard_trip, 6)}
 EXECUTOR = {"ProcessPoolExecutor": (partial(many_futures, standard_executor, 100_000), 5)}
+NUMBERS = range(100_000)
+RECORDS = [(number, f"record {number}") for number in NUMBERS]
+DICTS = [{"number": number, "values": [number, 0.5]} for number in NUMBERS]
+# Each is also timed on one core.
+EVERYDAY = {
+    "round-trip": Work(partial(round_trip, ours, by_id, 5_000, nothing), APPLY),
+    "round-trip-future": Work(partial(round_trip, ours, by_future, 5_000, nothing), APPLY),
+    "round-trip-await": Work(
+        partial(awaited_trip, ours, 2_000),
+        {"ProcessPoolExecutor": (partial(awaited_trip, standard_executor, 500), 1)},
+    ),
+    "map": against_standard(mapped, ours, "map", "map", square, NUMBERS),
+    "map-records": against_standard(mapped, ours, "map", "map", describe, RECORDS),
+    "map-dicts": against_standard(mapped, ours, "map", "map", total, DICTS),
+    "map-uneven": against_standard(mapped, ours, "map", "map", uneven, range(1000)),
+    "drop-in-apply": against_standard(round_trip, drop_in_pool, "apply", by_apply, 1_000, nothing),
+    "drop-in-map": against_standard(mapped, drop_in_pool, "map", "map", square, NUMBERS),
+    "drop-in-map-records": against_standard(mapped, drop_in_pool, "map", "map", describe, RECORDS),
+    "drop-in-imap": against_standard(mapped, drop_in_pool, "imap", "imap", square, NUMBERS[:10_000]),
+}
 WORKS = {
-    "round-trip": Work(trip_by_id, APPLY),
-    "round-trip-future": Work(trip_by_future, APPLY),
-    "one-core": Work(partial(on_one_core, trip_by_id), APPLY_ON_ONE_CORE),
-    "one-core-future": Work(partial(on_one_core, trip_by_future), APPLY_ON_ONE_CORE),
+    **EVERYDAY,
+    **{f"one-core-{name}": with_one_core(work) for name, work in EVERYDAY.items()},
     "100k": Work(partial(many_ids, 100_000), EXECUTOR),
     "100k-futures": Work(partial(many_futures, ours, 100_000), EXECUTOR),
     "million-chunked": Work(

@@ -11,10 +11,10 @@ mod handoff;
 mod imports;
 mod memory;
 mod named;
+mod pool;
 mod sync;
 mod thread_exit;
 mod wait;
-mod words;
 
 use pyo3::prelude::*;
 
@@ -30,7 +30,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(handoff::collect, module)?)?;
     memory::register(module)?;
     named::register(module)?;
-    module.add_class::<words::Words>()?;
+    pool::register(module)?;
     sync::register(module)?;
     // PyO3 lists everything here; what is public is for `shmpipe/__init__.py` to say.
     module.delattr("__all__")

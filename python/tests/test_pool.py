@@ -14,7 +14,7 @@ from jobs import block, fail, identity, increment, occupy
 from support import DEADLINE, finish, open_descriptors, until
 
 import shmpipe
-from shmpipe._pool import cpus
+from shmpipe._pool.common import cpus
 
 STATE = {}
 

@@ -23,6 +23,15 @@ def executor(request, fork):
         yield executor
 
 
+def thread_name():
+    return threading.current_thread().name
+
+
+class NameOfLoader:
+    def __reduce__(self):
+        return thread_name, ()
+
+
 def stamp(block):
     return np.full_like(block, os.getpid())
 
@@ -127,6 +136,58 @@ def test_it_runs_under_asyncio():
     with shmpipe.Pool(1) as pool:
         asyncio.run(main())
     assert not ran.is_set()
+
+
+def test_results_can_be_awaited_and_a_cancelled_wait_loses_nothing():
+    async def main():
+        assert await asyncio.gather(*(pool.submit(pow, n, 2) for n in range(3))) == [0, 1, 4]
+        with pytest.raises(ValueError, match="bad chunk"):
+            await pool.submit(fail)
+        done, counter = shmpipe.Event(), shmpipe.Counter()
+        pool.run_job("job:0", identity, (1,))
+        release, future = occupy(pool, "job:1", event=done, counter=counter), pool.submit(identity, 5)
+        waits = [
+            lambda: future,
+            lambda: pool.await_results_async("job:*"),
+            lambda: pool.await_events_async(done),
+            lambda: pool.await_counter_async(counter),
+        ]
+        for wait in waits:
+            with pytest.raises(TimeoutError):
+                await asyncio.wait_for(wait(), 0.01)
+        asyncio.get_running_loop().call_later(0.01, release.set)
+        assert await asyncio.gather(*(wait() for wait in waits)) == [5, [1, None], None, None]
+        pool.run_job("bad", fail, counter=counter)
+        with pytest.raises(ValueError, match="bad chunk"):
+            await pool.await_counter_async(counter)
+        assert isinstance(await pool.await_results_async("bad", return_exceptions=True), ValueError)
+
+    with shmpipe.Pool(1) as pool:
+        asyncio.run(main())
+
+
+def test_a_caller_that_waits_receives_its_own_result_but_runs_no_callback():
+    def callback(_):
+        threads.add(threading.current_thread().name)
+
+    threads, loaders = set(), set()
+    with shmpipe.Pool(1) as pool:
+        for number in range(300):
+            loaders.add(pool.submit(NameOfLoader).result())
+            if number % 10 == 0:
+                release = occupy(pool, collect_result=False, job_id=str(number))
+                pool.submit(int).add_done_callback(callback)
+                release.set()
+    assert threading.current_thread().name in loaders and threads == {"shmpipe-pool"}
+
+
+def test_threads_that_submit_and_wait_each_get_their_own_results():
+    def work(base):
+        return all(pool.submit(identity, base + n).result(DEADLINE) == base + n for n in range(1000))
+
+    with shmpipe.Pool(2) as pool, concurrent.futures.ThreadPoolExecutor(4) as threads:
+        pool.start()
+        assert all(threads.map(work, range(0, 4000, 1000)))
 
 
 def test_it_schedules_a_dask_array_computation():

@@ -1,24 +1,24 @@
-"""Deaths and interrupts in and around a pool."""
+"""Deaths, unusual exceptions and unusual hosts, in and around a pool."""
 
 import contextlib
-import gc
-import itertools
+import copyreg
+import dataclasses
 import multiprocessing
 import os
 import random
 import signal
-import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, CancelledError
+from pathlib import Path
 
 import pytest
-from jobs import die, fail, identity, occupy
-from support import DEADLINE, finish, has_ended, interrupted, until
+from jobs import die, fail, occupy
+from support import DEADLINE, finish, has_ended, run, until
 
 import shmpipe
-from shmpipe._pool import lookout
+from shmpipe._pool.common.claims import Claims
 
 
 def hog_the_interpreter(queue):
@@ -98,7 +98,7 @@ def test_no_job_vanishes_or_runs_twice_when_workers_are_killed_at_random():
 
 def test_a_job_fails_if_its_worker_dies_just_as_it_takes_it():
     def die_at_the_claim():
-        shmpipe._pool.tickets.Tickets.claim = lambda *_: die()
+        Claims.claim = lambda *_: die()
 
     with shmpipe.Pool(1, initializer=die_at_the_claim) as pool:
         assert "SIGKILL" in str(pool.submit(int).exception(DEADLINE))
@@ -110,37 +110,6 @@ def test_an_idle_worker_that_is_killed_is_replaced_and_fails_nothing(caplog):
         os.kill(pid, signal.SIGKILL)
         until(lambda: "SIGKILL" in caplog.text)
         assert pool.submit(os.getpid).result() != pid
-
-
-def test_dozing_workers_all_wake_for_jobs_also_after_their_lookout_is_killed(monkeypatch, tmp_path):
-    def doze(self):
-        states[os.getpid()] = "dozing"
-        turn = real_doze(self)
-        states[os.getpid()] = "lookout"
-        return turn
-
-    def meet(absent):
-        del states[os.getpid()]
-        absent.decrement()
-        return absent.wait(DEADLINE)
-
-    # A worker that is not woken must not save the test by waking on its own.
-    monkeypatch.setattr(lookout, "DOZE_SECONDS", 10 * DEADLINE)
-    monkeypatch.setattr(lookout, "AWAKE_SECONDS", 0.01)
-    real_doze = lookout.Lookout._doze
-    monkeypatch.setattr(lookout.Lookout, "_doze", doze)
-    states = shmpipe.SharedDict.create("states", directory=tmp_path)
-    with shmpipe.Pool(3) as pool:
-        pool.register(meet)
-        pool.start()
-        for kill in (False, True):
-            until(settled := lambda: sorted(states.values()) == ["dozing", "dozing", "lookout"])
-            if kill:
-                (pid,) = (pid for pid, state in states.items() if state == "lookout")
-                del states[pid]
-                os.kill(pid, signal.SIGKILL)
-                until(settled)
-            assert list(pool.map(meet, [shmpipe.Counter(3)] * 3)) == [True] * 3
 
 
 def test_a_death_is_noticed_by_an_owner_that_ignores_sigchld(fork, start):
@@ -192,19 +161,6 @@ def test_a_failing_initializer_is_reported_under_the_other_start_methods(method)
         assert isinstance(caught.value.__cause__, ValueError)
 
 
-def test_a_pool_that_cannot_replace_a_worker_fails_its_jobs_and_logs_why(monkeypatch, caplog):
-    def refuse():
-        raise OSError("no more processes")
-
-    with shmpipe.Pool(1) as pool:
-        release = occupy(pool)
-        monkeypatch.setattr(os, "fork", refuse)
-        doomed, stranded = pool.submit(die), pool.submit(int)
-        release.set()
-    assert isinstance(doomed.exception(0), shmpipe.WorkerDied)
-    assert isinstance(stranded.exception(0), BrokenExecutor) and "no more processes" in caplog.text
-
-
 def test_terminating_fails_the_jobs_and_logs_once_for_those_that_nothing_waits_for(caplog):
     with shmpipe.Pool(1) as pool:
         occupy(pool)
@@ -216,95 +172,169 @@ def test_terminating_fails_the_jobs_and_logs_once_for_those_that_nothing_waits_f
     assert len(caplog.records) == 1 and "3 of the jobs" in caplog.text
 
 
-def test_ctrl_c_ends_the_wait_for_the_workers_to_start():
-    release = shmpipe.Event()
-    with shmpipe.Pool(1, initializer=release.wait, initargs=(DEADLINE,)) as pool:
-        future = pool.submit(int)
-        with interrupted():
-            pool.start()
-        release.set()
-        assert future.result(DEADLINE) == 0
+def voluntary_switches(pid):
+    lines = (line for task in Path(f"/proc/{pid}/task").iterdir() for line in (task / "status").open())
+    return sum(int(line.split()[1]) for line in lines if line.startswith("voluntary_ctxt"))
 
 
-def ran_without_ctrl_c(step, moment, meanwhile):
-    """Raises `KeyboardInterrupt` at the `moment`th place in `step` where Python looks for signals."""
-    places = itertools.count()
-
-    def watch(frame, event, _):
-        if event in ("call", "c_return") and next(places) == moment:
-            meanwhile()
-            raise KeyboardInterrupt
-
-    # A finalizer would swallow the exception.
-    gc.disable()
-    try:
-        sys.setprofile(watch)
-        step()
-    except KeyboardInterrupt:
-        return False
-    finally:
-        sys.setprofile(None)
-        gc.enable()
-    return True
+def sleep_until_woken(connection):
+    with shmpipe.Pool(3, io_workers=1) as pool:
+        pool.register(meet := lambda absent: (absent.decrement(), absent.wait(DEADLINE))[1])
+        for _ in range(2):
+            assert list(pool.map(meet, [shmpipe.Counter(3)] * 3)) == [True] * 3
+            assert pool.submit(int).result() == 0
+            pool.run_job("io", int, io=0)
+            assert pool.await_results("io") == 0
+            connection.send([child.pid for child in multiprocessing.active_children()])
+            connection.recv()
 
 
-@pytest.mark.parametrize("meanwhile", [int, lambda: time.sleep(0.002)], ids=["at once", "overtaken"])
-@pytest.mark.parametrize("face", ["run_job", "submit"])
-def test_ctrl_c_at_any_moment_of_starting_and_collecting_leaves_the_pool_usable(face, meanwhile):
-    def step():
-        if face == "submit":
-            return pool.submit(int).result(DEADLINE)
-        pool.run_job(str(moment), int, counter=counter)
-        pool.await_results(str(moment), timeout=DEADLINE)
+def test_an_idle_pool_never_wakes_and_then_all_its_workers_wake_for_jobs(start):
+    def is_asleep():
+        before = list(map(voluntary_switches, pids))
+        time.sleep(0.3)
+        return before == list(map(voluntary_switches, pids))
 
+    here, there = multiprocessing.Pipe()
+    # A new interpreter, which has no shared arrays to give back now and then.
+    owner = start(multiprocessing.get_context("spawn"), sleep_until_woken, there)
+    pids = [owner.pid, *here.recv()]
+    until(is_asleep)
+    here.send(None), here.recv(), here.send(None)
+    finish(owner)
+
+
+@pytest.mark.parametrize("server_dies", [False, True])
+def test_a_worker_is_replaced_while_the_program_holds_a_lock(server_dies):
+    def take():
+        return lock.acquire(False) and not lock.release()
+
+    lock = threading.Lock()
+    with shmpipe.Pool(1) as pool:
+        pool.register(take)
+        pool.start()
+        with lock:
+            assert "SIGKILL" in str(pool.submit(die).exception(DEADLINE))
+            assert pool.submit(take).result(DEADLINE)
+        if server_dies:
+            os.kill(server := pool.submit(os.getppid).result(), signal.SIGKILL)
+            until(lambda: has_ended(server))
+        for _ in range(2):
+            assert isinstance(pool.submit(os._exit, 4).exception(DEADLINE), shmpipe.WorkerDied)
+        assert pool.submit(os._exit, 5).exception(DEADLINE).exitcode == 5
+        assert pool.submit(os.getpid).result() in [child.pid for child in multiprocessing.active_children()]
+
+
+def test_a_death_is_noticed_though_the_worker_left_a_child():
+    def die_with_child():
+        if os.fork() == 0:
+            leave.wait(DEADLINE)
+            os._exit(0)
+        die()
+
+    leave = shmpipe.Event()
+    with shmpipe.Pool(1) as pool:
+        pool.register(die_with_child)
+        try:
+            for _ in range(2):
+                assert "SIGKILL" in str(pool.submit(die_with_child).exception(DEADLINE / 3))
+        finally:
+            leave.set()
+
+
+@dataclasses.dataclass(frozen=True)
+class Frozen(Exception):
+    code: int = 7
+
+    def __reduce__(self):
+        return Frozen, (self.code,)
+
+
+class Empty(Exception):
+    def __len__(self):
+        return 0
+
+
+class Hostile(Exception):
+    def __bool__(self):
+        raise TypeError("ambiguous")
+
+    def __str__(self):
+        raise TypeError("no text")
+
+    def __getattr__(self, name):
+        raise KeyError(name) if name == "__notes__" else AttributeError(name)
+
+    __eq__ = __hash__ = None
+
+
+def throw(kind, *_):
+    raise kind
+
+
+@pytest.mark.parametrize("kind", [Frozen, Empty, Hostile, StopIteration, GeneratorExit, CancelledError])
+def test_an_unusual_exception_arrives_as_it_is(kind, monkeypatch):
+    def caught(wait):
+        try:
+            wait()
+        except BaseException as error:
+            return type(error)
+
+    # Dask, if another test has imported it, has registered a reducer that cannot rebuild them.
+    monkeypatch.delitem(copyreg.dispatch_table, kind, raising=False)
     counter = shmpipe.Counter()
     with shmpipe.Pool(1) as pool:
-        pool.start()
-        for moment in itertools.count():
-            if ran_without_ctrl_c(step, moment, meanwhile):
-                break
-            pool.await_counter(counter, timeout=DEADLINE)
-    assert moment > 30
+        plain, with_callback = pool.submit(throw, kind), pool.submit(throw, kind)
+        with_callback.add_done_callback(id)
+        pool.run_job("job", throw, (kind,), counter=counter)
+        waits = [plain.result, with_callback.result, lambda: pool.await_counter(counter)]
+        assert [caught(wait) for wait in [*waits, lambda: pool.await_results("job")]] == [kind] * 4
+        assert not plain.cancelled() and type(plain.exception().__cause__).__name__ == "RemoteTraceback"
+        assert caught(lambda: list(pool.map(throw, [kind]))) is (
+            RuntimeError if kind is StopIteration else kind
+        )
 
 
-def test_ctrl_c_ends_each_wait_and_leaves_the_pool_usable():
-    done, counter = shmpipe.Event(), shmpipe.Counter()
-    with shmpipe.Pool(1) as pool:
-        pid = pool.submit(os.getpid).result()
-        release = occupy(pool, event=done, counter=counter)
-        future = pool.submit(identity, 1)
-        os.kill(pid, signal.SIGINT)
-        waits = [
-            lambda: pool.await_results("blocker"),
-            lambda: pool.await_events(done),
-            lambda: pool.await_counter(counter),
-            future.result,
-            pool.shutdown,
-        ]
-        for wait in waits:
-            with interrupted():
-                wait()
-        release.set()
-        assert (pool.await_results("blocker"), future.result()) == (None, 1)
+GEVENT = """
+from gevent import monkey; monkey.patch_all()
+import concurrent.futures, os, time, gevent, shmpipe, shmpipe.multiprocessing
+
+def tick():
+    while True:
+        ticks.append(os.getpid())
+        time.sleep(0.005)
+
+def strangers(_=None):
+    time.sleep(0.03)
+    return ticks.count(os.getpid())
+
+ticks = []
+gevent.spawn(tick)
+with shmpipe.Pool(1) as pool:
+    assert pool.submit(strangers).result(20) == 0 and len(ticks) > 1
+    assert isinstance(pool.submit(os._exit, 3).exception(20), shmpipe.WorkerDied)
+    assert pool.submit(strangers).result(20) == 0
+    assert sum(pool.map(abs, range(1000))) == 499500
+    pool.run_job("job", time.sleep, (0.01,), event=(done := shmpipe.Event()))
+    pool.await_events(done)
+    assert concurrent.futures.wait([pool.submit(int)]).done
+    waiters = [gevent.spawn(lambda n=n: pool.submit(abs, n).result()) for n in range(5)]
+    assert [waiter.get() for waiter in waiters] == [0, 1, 2, 3, 4]
+with shmpipe.multiprocessing.Pool(1, maxtasksperchild=1) as pool:
+    assert pool.map(strangers, "ab") == list(pool.imap(strangers, iter("ab"))) == [0, 0]
+"""
 
 
-def test_ctrl_c_out_of_a_with_block_kills_the_workers():
-    with interrupted(), shmpipe.Pool(1) as pool:
-        pool.run_job("endless", signal.sigwait, ([signal.SIGUSR1],))
-        pool.await_results("endless")
-    with pytest.raises(BrokenExecutor, match="terminated"):
-        pool.await_results("endless")
-    assert not multiprocessing.active_children()
+def test_under_gevent_waits_let_other_greenlets_run_and_those_stay_out_of_the_workers():
+    pytest.importorskip("gevent", reason="install the test extra")
+    assert run(sys.executable, "-c", GEVENT).stderr == ""
 
 
-@pytest.mark.parametrize(
-    ("ending", "output"),
-    [
-        ("pool.run_job('last', print, ('finished',))", "finished\n"),
-        ("pool.run_job('endless', time.sleep, (1000,)); raise KeyboardInterrupt", ""),
-    ],
-)
-def test_exiting_waits_for_the_jobs_except_after_ctrl_c(ending, output):
-    script = f"import shmpipe, time; pool = shmpipe.Pool(1); {ending}"
-    ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=DEADLINE)
-    assert ran.stdout == output and ran.stderr.count("Traceback") == (0 if output else 1)
+def test_a_pool_imports_neither_numpy_nor_tqdm_nor_asyncio():
+    script = """if True:
+        import sys, shmpipe
+        with shmpipe.Pool(1) as pool:
+            pool.run_job("job", int), pool.await_results("job"), list(pool.map(len, [[1], {}]))
+        print(*{"numpy", "tqdm", "asyncio"} & set(sys.modules))
+    """
+    assert run(sys.executable, "-c", script).stdout == "\n"

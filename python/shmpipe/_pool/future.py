@@ -1,68 +1,131 @@
 """The future of a job from `submit`."""
 
-import _thread
+import math
+import threading
 import weakref
-from concurrent.futures import Future
+from collections.abc import Generator
+from concurrent.futures import CancelledError, Future
 from typing import Any, TypeVar
 
-from .books import Books
-from .jobs import Job
+from . import waiting
+from .delivery import STUCK_SECONDS, Delivery
+from .jobs.job import Job, Outcome
+from .jobs.table import Withdrawn
 
 _T = TypeVar("_T")
 
-_FIELDS = {"_condition", "_done_callbacks", "_exception", "_result", "_state", "_waiters"}
-_HAS_KNOWN_FIELDS = vars(Future()).keys() == _FIELDS
-_PENDING = Future()._state
-
-
-class _LightCondition(_thread.RLock):  # type: ignore[misc]
-    """As much of a condition as a future uses. Making a real one costs as much as a tiny job."""
-
-    _latches: tuple[_thread.LockType, ...] = ()
-
-    def wait(self, timeout: float | None = None) -> bool:
-        latch = _thread.allocate_lock()
-        latch.acquire()
-        self._latches += (latch,)
-        try:
-            self.release()
-            return latch.acquire(True, -1 if timeout is None else max(timeout, 0))
-        finally:
-            self.acquire()
-            if self._latches:
-                self._latches = tuple(other for other in self._latches if other is not latch)
-
-    def notify_all(self) -> None:
-        if self._latches:
-            latches, self._latches = self._latches, ()
-            for latch in latches:
-                latch.release()
+_BASE_FIELDS = frozenset(vars(Future()))
 
 
 class JobFuture(Future[_T]):
-    """The owner is not told when a job starts, so the ticket answers that."""
+    """A `concurrent.futures.Future` that can also be awaited.
 
-    _condition: Any
+    Most futures are only asked for their result, which the job has. The base class's lock and lists would
+    cost as much as a tiny job, so they are made when something first uses them, such as a callback.
+    """
 
-    def __init__(self, books: Books, job: Job) -> None:
-        if _HAS_KNOWN_FIELDS:
-            self._condition = _LightCondition()
-            self._state = _PENDING
-            self._result = self._exception = None
-            self._waiters = []
-            self._done_callbacks: list[Any] = []
-        else:
-            super().__init__()
+    # Whether the base class's fields exist, and are the truth.
+    _expanded = False
+
+    def __init__(self, delivery: Delivery, job: Job) -> None:
         # Weak, so that a future that is kept does not keep its pool's descriptors.
-        self._books = weakref.ref(books)
+        self._delivery = weakref.ref(delivery)
         self._job = job
 
-    def cancel(self) -> bool:
-        if (books := self._books()) and books.withdraw(self._job.ticket):
-            super().cancel()
-            self.set_running_or_notify_cancel()
-        return self.cancelled()
+    def __getattr__(self, name: str) -> Any:
+        if name not in _BASE_FIELDS:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        self._expand()
+        return vars(self)[name]
+
+    def __await__(self) -> Generator[Any, None, _T]:
+        """If the task is cancelled, the job goes on, and the future can be awaited again."""
+        if delivery := self._delivery():
+            yield from waiting.job_ended(delivery, self._job).__await__()
+        return self.result()
+
+    def result(self, timeout: float | None = None) -> _T:
+        value: _T
+        value, error = self._outcome(timeout)
+        if error is None:
+            return value
+        try:
+            raise error
+        finally:
+            # The traceback keeps this frame.
+            del self, error
+
+    def exception(self, timeout: float | None = None) -> BaseException | None:
+        return self._outcome(timeout)[1]
+
+    def done(self) -> bool:
+        if self._expanded:
+            return super().done()
+        delivery = self._delivery()
+        return self._job.outcome is not None or delivery is None or not delivery.watch(self._job)
 
     def running(self) -> bool:
-        books = self._books()
-        return books is not None and not books.tickets.is_on_offer(self._job.ticket) and not self.done()
+        """The owner is not told when a job starts, so the claim on it answers that."""
+        delivery = self._delivery()
+        return not (delivery is None or delivery.table.claims.is_on_offer(self._job.number) or self.done())
+
+    def cancel(self) -> bool:
+        try:
+            if delivery := self._delivery():
+                delivery.table.withdraw(self._job)
+        finally:
+            if self._expanded and self._job.outcome is not None and self.cancelled():
+                self._publish(self._job.outcome)
+        return self.cancelled()
+
+    def cancelled(self) -> bool:
+        outcome = self._job.outcome
+        return outcome is not None and type(outcome[1]) is Withdrawn
+
+    def _outcome(self, timeout: float | None) -> Outcome:
+        job = self._job
+        if self._expanded:
+            # The base class's `result` takes an exception that is false for none.
+            error = super().exception(timeout)
+            return (super().result(0), None) if error is None else (None, error)
+        if job.outcome is None and (delivery := self._delivery()):
+            delivery.wait(job, math.inf if timeout is None else timeout)
+        if (outcome := job.outcome) is None:
+            raise TimeoutError
+        if type(outcome[1]) is Withdrawn:
+            raise CancelledError
+        return outcome
+
+    def _expand(self) -> None:
+        fields, job, delivery = vars(Future()), self._job, self._delivery()
+        for name, value in fields.items():
+            vars(self).setdefault(name, value)
+        if delivery is not None:
+            delivery.when_ended(job, self._publish)
+        if job.outcome is not None:
+            job.on_end = None
+            self._publish(job.outcome)
+        self._expanded = True
+
+    def _publish(self, outcome: Outcome) -> None:
+        """Gives the outcome to the base class, once."""
+        if vars(self).setdefault("_publisher", token := object()) is not token:
+            return
+        if threading.current_thread() is not threading.main_thread():
+            # The main thread may hold the lock under a signal handler that waits for this thread.
+            if not self._condition.acquire(timeout=STUCK_SECONDS):
+                threading.Thread(target=self._set_outcome, args=outcome, daemon=True).start()
+                return
+            self._condition.release()
+        self._set_outcome(*outcome)
+
+    def _set_outcome(self, value: Any, error: BaseException | None) -> None:
+        if super().done():
+            return
+        if type(error) is Withdrawn:
+            super().cancel()
+            self.set_running_or_notify_cancel()
+        elif error is None:
+            self.set_result(value)
+        else:
+            self.set_exception(error)

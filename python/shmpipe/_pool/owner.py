@@ -1,55 +1,67 @@
 """A pool in the process that made it."""
 
-import multiprocessing
 import os
 import sys
 import threading
+import weakref
 from bdb import BdbQuit
 from collections.abc import Callable
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from multiprocessing import util
-from typing import Any
+from multiprocessing.process import BaseProcess
 
 from .._native import Queue
-from .books import Books
-from .crew import Crew
-from .future import JobFuture
-from .jobs import OWNER, Identity, Job, Order, Signal
-from .lookout import Lookout
-from .registry import Call, Registry
+from .common import batches
+from .common.messages import JobQueue, ResultQueue
+from .common.payloads import Call, Packer, Payload
+from .common.shared_file import SharedFile
+from .delivery import Delivery
+from .dispatch import Dispatcher
+from .jobs.job import ANONYMOUS, OWNER, Identity, Job, Options, Outcome, Tracker
+from .jobs.table import SHUT_DOWN, JobTable
+from .mapping.batching import Run, Workers
+from .mapping.stream import Stream
+from .processes.slots import ProcessFactory, Slot, Slots
+from .processes.worker import Settings, Setup
 from .supervisor import Supervisor
-from .worker import Outfit
 
+# A queue keeps receipts for this many takers.
+MOST_WORKERS = 1 << 14
 # The owner's pid and the id of the pool whose serial job this thread is in.
 serial_job = ContextVar("serial_job", default=(0, ""))
-_ANONYMOUS = Order()
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The arguments of `Pool`, checked."""
+    """The arguments of a pool, checked."""
 
     workers: int
-    io_workers: int
-    start_method: str
-    compute_cpus: frozenset[int]
-    io_cpus: frozenset[int]
-    initializer: Callable[[], object] | None
-    serial: bool
+    make_process: ProcessFactory
+    settings: Settings
+    io_workers: int = 0
+    serial: bool = False
+    # Whether ordinary arrays never arrive in shared memory.
+    by_value: bool = False
+    # See `Supervisor`.
+    grace_seconds: float = 0
+    finishes_at_exit: bool = True
+    # The pool keeps its workers' processes here.
+    processes: list[BaseProcess] = field(default_factory=list)
 
 
 class Owner:
-    def __init__(self, pool_id: str, plan: Plan) -> None:
+    def __init__(self, plan: Plan) -> None:
+        self.id = os.urandom(16).hex()
         self.pid = os.getpid()
         self.plan = plan
-        self.books = Books()
-        self._pool_id = pool_id
+        self.table = JobTable()
+        self.delivery = Delivery(self.table)
+        self.packer = Packer(plan.by_value)
         self._registered: list[object] = []
-        self._registry = Registry()
         self._supervisor: Supervisor | None = None
-        self._started = False
-        # Reentrant, as a serial pool's initializer may start jobs.
+        self._started = self._launching = self._terminated = False
+        # Reentrant, as a serial pool's initializer may start jobs, and a signal handler may stop the pool.
         self._starting = threading.RLock()
 
     def register(self, objects: list[object]) -> None:
@@ -61,97 +73,106 @@ class Owner:
     def start(self) -> Supervisor | None:
         """Starts the workers, unless that has been done. A serial pool has none, nor has one that ended."""
         with self._starting:
+            if self._launching:
+                raise RuntimeError("a signal handler or finalizer cannot use a pool while its workers start")
             if not self._started:
-                self.books.check_open()
-                self._started = True
+                self.table.check_open()
                 try:
+                    self._started, self._launching = True, not self.plan.serial
                     self._launch()
                 except BaseException:
                     self._started = self._supervisor is not None
                     raise
+                finally:
+                    self._launching = False
+                    if self.table.closing:
+                        self.stop(False, self._terminated)
             return self._supervisor
 
-    def _launch(self) -> None:
-        plan = self.plan
-        if plan.serial:
-            if plan.initializer is not None:
-                plan.initializer()
-            return
-        self._registry, results = Registry(*self._registered), Queue[Any]()
-        outfit = Outfit(
-            self._pool_id,
-            results,
-            self.books.tickets,
-            Lookout(),
-            self._registry,
-            plan.compute_cpus,
-            plan.io_cpus,
-            plan.initializer,
-        )
-        crew = Crew(multiprocessing.get_context(plan.start_method), outfit, plan.workers, plan.io_workers)
-        # It runs before multiprocessing joins its children.
-        at_exit = util.Finalize(None, self._finish_up_at_exit, exitpriority=20)
-
-        def when_ended() -> None:
-            at_exit.cancel()
-            # With it go the queues, and the arrays of any jobs that are left in them.
-            self._supervisor = None
-
-        supervisor = Supervisor(self.books, crew, results, when_ended)
-        supervisor.start()
-        self._supervisor = supervisor
-
-    def run_job(self, order: Order, call: Call, serial: bool) -> None:
-        if order.io is not None and order.io >= self.plan.io_workers:
-            raise ValueError(f"the pool has no I/O worker {order.io}: it has {self.plan.io_workers}")
+    def run_job(self, options: Options, call: Call, serial: bool) -> None:
+        if options.io is not None and options.io >= self.plan.io_workers:
+            raise ValueError(f"the pool has no I/O worker {options.io}: it has {self.plan.io_workers}")
         supervisor = None if serial and not self.plan.serial else self._supervisor or self.start()
         if supervisor is None:
-            self._run_here(Job(order), call)
+            self._run_here(Job(options, OWNER), call)
         else:
-            supervisor.enqueue(Job(order), self._registry.pack(call))
+            supervisor.dispatcher.enqueue(Job(options), self.packer.pack_call(call))
 
-    def submit(self, call: Call) -> JobFuture[Any]:
-        supervisor, job = self._supervisor or self.start(), Job(_ANONYMOUS)
-        future: JobFuture[Any] = JobFuture(self.books, job)
-        job.future = future
+    def submit(
+        self, call: Call, on_end: Callable[[Outcome], None] | None = None, from_a_job: bool = False
+    ) -> Job:
+        """Starts a job with no id. One that cannot be pickled gets an outcome at once, and no number."""
+        supervisor, job = self._supervisor or self.start(), Job()
         if supervisor is None:
-            self._run_here(job, call)
-            return future
+            self._run_here(job := Job(host=OWNER), call)
+            return job
         try:
-            payload = self._registry.pack(call)
+            payload = self.packer.pack_call(call)
         except Exception as error:
-            self.books.check_open()
-            future.set_exception(error)
-        else:
-            supervisor.enqueue(job, payload)
-        return future
+            self.table.check_open(from_a_job)
+            job.outcome = None, error
+            return job
+        job.on_end = on_end
+        supervisor.dispatcher.enqueue(job, payload, from_a_job)
+        if on_end is not None:
+            self.delivery.watch(job)
+        return job
 
-    def _run_here(self, job: Job, call: Call) -> None:
-        function, args, kwargs = call
-        job.host, here, outer = OWNER, (self.pid, self._pool_id), serial_job.get()
+    def map(
+        self, function: object, spread: bool, ordered: bool = True, largest: int = batches.MOST_CALLS
+    ) -> Run:
+        """A map with no items yet. Whoever adds them must keep it. They run even after a shutdown."""
+        if self._supervisor is None:
+            self.start()
+        self.table.check_open()
+
+        packed: Payload | Exception
         try:
-            if self.books.enter(job, None, from_a_job=outer == here):
-                serial_job.set(here)
-                self.books.finish(job.ticket, function(*args, **kwargs))
-        except BaseException as error:
-            self.books.finish(job.ticket, error=error)
-            # A job that the books refused has no ticket. BdbQuit is a debugger's way out.
-            if not job.ticket or isinstance(error, KeyboardInterrupt | BdbQuit):
-                raise
-        finally:
-            serial_job.set(outer)
+            packed = self.packer.pack(function, True)
+        except Exception as error:
+            packed = error
+        stream = Stream(self.packer, spread, lambda: self._advance(weak_run()))
+        run = Run(stream, packed, ordered, largest)
+        weak_run = weakref.ref(run)
+        return run
 
-    def help(self, signal: Signal, end: float) -> None:
-        """The owner is no worker, so it leaves jobs to those."""
+    def wait_for(self, tracker: Tracker, seconds: float, end: float) -> bool:
+        with self.table.groups.unlocked():
+            return tracker.wait(seconds)
 
     def failures(self, identities: list[Identity]) -> list[BaseException]:
-        return self.books.failures(identities)
+        return self.table.groups.failures(identities)
+
+    def cancel_futures(self) -> None:
+        if supervisor := self._supervisor:
+            supervisor.cancel_maps()
+        for job in self.table.unfinished.copy().values():
+            if job.options is ANONYMOUS:
+                self.table.withdraw(job)
+
+    def close(self) -> None:
+        """Takes no more jobs. It never waits, so a finalizer may call it."""
+        self.table.closing = True
+        self.delivery.wake_supervisor()
 
     def stop(self, wait: bool, terminate: bool = False) -> None:
+        self.table.closing = True
+        self._terminated |= terminate
         with self._starting:
-            self.books.closing = True
-        if supervisor := self._supervisor:
-            supervisor.stop(wait, terminate)
+            supervisor = self._supervisor
+        if supervisor is not None:
+            # A serial job would wait for itself, and a finalizer for a thread that has been stopped.
+            stuck = sys.is_finalizing() or (not terminate and serial_job.get() == (self.pid, self.id))
+            supervisor.stop(wait and not stuck, terminate)
+
+    def join(self) -> None:
+        """Waits until the pool has ended, which another call must bring about."""
+        if self.pid != os.getpid():
+            raise RuntimeError("only the process that made a pool can wait for its end")
+        if (
+            supervisor := self._supervisor
+        ) is not None and threading.current_thread() is not supervisor.thread:
+            supervisor.ended.wait()
 
     def finish_up(self, interrupted: bool) -> None:
         """Waits for the last job. After Ctrl-C, which workers ignore, it kills them instead."""
@@ -161,5 +182,80 @@ class Owner:
             self.stop(wait=True, terminate=True)
             raise
 
-    def _finish_up_at_exit(self) -> None:
-        self.finish_up(isinstance(getattr(sys, "last_value", None), KeyboardInterrupt))
+    def _launch(self) -> None:
+        plan = self.plan
+        if plan.serial:
+            if plan.settings.initializer is not None:
+                plan.settings.initializer()
+            return
+        if sys.is_finalizing():
+            raise RuntimeError("cannot start a pool's workers after the interpreter has stopped its threads")
+        self.packer = Packer(plan.by_value, *self._registered)
+        # After the compute workers' logs comes one word for each queue.
+        kinds: list[int | None] = [*[None] * plan.workers, *range(plan.io_workers)]
+        first_word = plan.workers * batches.LOG_WORDS
+        shared = SharedFile(first_word + 2 + plan.io_workers)
+        results = ResultQueue.create(shared, first_word)
+        queues = {
+            io: JobQueue(Queue(), shared, word)
+            for word, io in enumerate(dict.fromkeys(kinds), first_word + 1)
+        }
+        for queue in (results, *queues.values()):
+            # A process's first use of a queue opens a descriptor, and later there may be none to spare.
+            queue.take_receipt(0)
+        setup = Setup(self.id, plan.settings, results, self.table.claims, shared, self.packer)
+        all_slots = [Slot(index, io, queues[io]) for index, io in enumerate(kinds)]
+        slots = Slots(all_slots, setup, plan.make_process, plan.processes)
+        logs = [batches.log_of(shared, index) for index in range(plan.workers)]
+        workers = Workers(plan.workers, self.table, Dispatcher(self.delivery, queues), logs, {})
+        # It runs before multiprocessing joins its children.
+        at_exit = util.Finalize(None, self._at_exit, exitpriority=20 if plan.finishes_at_exit else 15)
+
+        def when_ended() -> None:
+            at_exit.cancel()
+            # With them go the queues, and the arrays of any jobs that are left in them.
+            self._supervisor = self.delivery.results = None
+
+        supervisor = Supervisor(self.delivery, results, slots, workers, plan.grace_seconds, when_ended)
+        try:
+            slots.start()
+            self._supervisor, self.delivery.results = supervisor, results
+            supervisor.thread.start()
+        except BaseException:
+            if supervisor.thread not in threading.enumerate():
+                slots.kill()
+                when_ended()
+            raise
+
+    def _advance(self, run: Run | None) -> None:
+        supervisor = self._supervisor
+        if run is None or self.pid != os.getpid():
+            return
+        if supervisor is not None:
+            supervisor.advance_map(run)
+        else:
+            run.abort(self.table.refusal or RuntimeError(SHUT_DOWN))
+
+    def _run_here(self, job: Job, call: Call) -> None:
+        function, args, kwargs = call
+        here, outer = (self.pid, self.id), serial_job.get()
+        try:
+            if self.table.enter(job, None, from_a_job=outer == here):
+                serial_job.set(here)
+                self.table.finish(job, (function(*args, **kwargs), None))
+        except BaseException as error:
+            if not job.number:
+                self.table.withdraw(job)
+                raise
+            self.table.finish(job, (None, error))
+            # BdbQuit is a debugger's way out.
+            if isinstance(error, KeyboardInterrupt | BdbQuit):
+                raise
+        finally:
+            serial_job.set(outer)
+            if self.table.closing:
+                self.delivery.wake_supervisor()
+
+    def _at_exit(self) -> None:
+        interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+        self.finish_up(interrupted or not self.plan.finishes_at_exit)

@@ -2,25 +2,26 @@
 
 import functools
 import inspect
-import itertools
 import multiprocessing
 import operator
 import os
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor
 from typing import Any, ParamSpec, Self, TypeVar
 
 from .._native import Counter, Event
-from . import cpus, waiting, worker
-from .jobs import Order, Signal
-from .owner import Owner, Plan, serial_job
+from .._wait import deadline
+from . import executor_map, waiting
+from .common import cpus
+from .future import JobFuture
+from .jobs.job import Options, Tracker
+from .owner import MOST_WORKERS, Owner, Plan, serial_job
+from .processes import worker
 
 _T = TypeVar("_T")
 _P = ParamSpec("_P")
 
-# A queue keeps receipts for this many takers.
-_MOST_WORKERS = 1 << 14
 _pools: "weakref.WeakValueDictionary[str, Pool]" = weakref.WeakValueDictionary()
 
 
@@ -52,21 +53,22 @@ class Pool(Executor):
         compute_cpus, io_cpus = cpus.cpu_set(affinity, "affinity"), cpus.cpu_set(io_affinity, "io_affinity")
         workers = cpus.default_workers(compute_cpus) if workers is None else operator.index(workers)
         io_workers = operator.index(io_workers)
-        if workers < 1 or io_workers < 0 or workers + io_workers > _MOST_WORKERS:
+        if workers < 1 or io_workers < 0 or workers + io_workers > MOST_WORKERS:
             raise ValueError(
-                f"a pool needs at least 1 worker, 0 or more io_workers, and at most {_MOST_WORKERS} in all"
+                f"a pool needs at least 1 worker, 0 or more io_workers, and at most {MOST_WORKERS} in all"
             )
         if start_method not in multiprocessing.get_all_start_methods():
             raise ValueError(f"start_method must be 'fork', 'spawn' or 'forkserver', not {start_method!r}")
         first_call = None if initializer is None else functools.partial(initializer, *initargs)
-        plan = Plan(workers, io_workers, start_method, compute_cpus, io_cpus, first_call, serial)
-        self._id = os.urandom(16).hex()
-        self._owner: Owner | None = Owner(self._id, plan)
+        context: Any = multiprocessing.get_context(start_method)
+        settings = worker.Settings(first_call, compute_cpus, io_cpus)
+        owner = Owner(Plan(workers, context.Process, settings, io_workers, serial))
+        self._id = owner.id
+        self._owner: Owner | None = owner
         # Dask reads this to decide how many tasks to keep in flight.
         self._max_workers = workers
         _pools[self._id] = self
-        # A collection can strike while a lock is held, so this only sets a flag.
-        weakref.finalize(self, setattr, self._owner.books, "closing", True).atexit = False
+        weakref.finalize(self, owner.close).atexit = False
 
     @staticmethod
     def current() -> "Pool":
@@ -75,7 +77,7 @@ class Pool(Executor):
         if pid == os.getpid():
             return _find(pool_id)
         if this := worker.current():
-            return _find(this.outfit.pool_id)
+            return _find(this.pool_id)
         raise RuntimeError("Pool.current() can be called only in a job")
 
     @property
@@ -95,7 +97,7 @@ class Pool(Executor):
         owner = self._own()
         if supervisor := owner.start():
             supervisor.settled.wait()
-        owner.books.check_open()
+        owner.table.check_open()
 
     def run_job(
         self,
@@ -126,11 +128,11 @@ class Pool(Executor):
             raise TypeError(f"a job's function must be callable, not {type(function).__name__}")
         if io is not None and (isinstance(io, bool) or operator.index(io) < 0):
             raise ValueError(f"io is the number of an I/O worker, counted from 0, not {io!r}")
-        signals: tuple[Signal, ...] = () if event is None else (_expect(event, Event),)
+        trackers: tuple[Tracker, ...] = () if event is None else (_expect(event, Event),)
         if counter is not None:
-            signals += (_expect(counter, Counter),)
-        order = Order(job_id, io, signals, bool(singleton), bool(collect_result))
-        self._side().run_job(order, (function, tuple(args), dict(kwargs or ())), serial)
+            trackers += (_expect(counter, Counter),)
+        options = Options(job_id, io, trackers, bool(singleton), bool(collect_result))
+        self._side().run_job(options, (function, tuple(args), dict(kwargs or ())), serial)
 
     def await_results(
         self,
@@ -147,49 +149,67 @@ class Pool(Executor):
         the others stay to be collected; with `return_exceptions`, exceptions take the place of results.
         After a `TimeoutError` nothing has been collected. `LookupError` means that no job matches.
         """
-        if not isinstance(pattern, str):
-            raise TypeError(f"a pattern is a str, not {type(pattern).__name__}")
-        return waiting.await_results(self._own().books, pattern, progress, timeout, return_exceptions)
+        return waiting.await_results(self._own().delivery, pattern, progress, timeout, return_exceptions)
 
     def await_events(self, *events: Event, progress: str | None = None, timeout: float | None = None) -> None:
         """Waits until each event is set, and raises the exception of the first job with one that failed."""
-        signals = [_expect(event, Event) for event in events]
-        waiting.await_signals(self._side(), signals, progress, timeout)
+        trackers = [_expect(event, Event) for event in events]
+        waiting.await_trackers(self._side(), trackers, progress, timeout)
 
     def await_counter(
         self, counter: Counter, progress: str | None = None, timeout: float | None = None
     ) -> None:
         """Waits until the counter is zero, and raises the exception of the first job with it that failed."""
-        waiting.await_signals(self._side(), [_expect(counter, Counter)], progress, timeout)
+        waiting.await_trackers(self._side(), [_expect(counter, Counter)], progress, timeout)
 
-    def submit(self, fn: Callable[_P, _T], /, *args: _P.args, **kwargs: _P.kwargs) -> Future[_T]:
-        """Starts `fn(*args, **kwargs)` as a job with no id, and returns its future."""
-        return self._own().submit((fn, args, kwargs))
+    async def await_results_async(self, pattern: str, *, return_exceptions: bool = False) -> Any:
+        """As `await_results`, in asyncio. If it is cancelled, nothing has been collected."""
+        return await waiting.await_results_async(self._own().delivery, pattern, return_exceptions)
+
+    async def await_events_async(self, *events: Event) -> None:
+        """As `await_events`, in asyncio. Cancelling it changes nothing."""
+        await waiting.await_trackers_async(self._own(), [_expect(event, Event) for event in events])
+
+    async def await_counter_async(self, counter: Counter) -> None:
+        """As `await_counter`, in asyncio. Cancelling it changes nothing."""
+        await waiting.await_trackers_async(self._own(), [_expect(counter, Counter)])
+
+    def submit(self, fn: Callable[_P, _T], /, *args: _P.args, **kwargs: _P.kwargs) -> JobFuture[_T]:
+        """Starts `fn(*args, **kwargs)` as a job with no id, and returns its future, which can be awaited."""
+        owner = self._own()
+        return JobFuture(owner.delivery, owner.submit((fn, args, kwargs)))
 
     def map(
         self,
         fn: Callable[..., _T],
         *iterables: Iterable[Any],
         timeout: float | None = None,
-        chunksize: int = 1,
+        chunksize: int | None = None,
+        buffersize: int | None = None,
     ) -> Iterator[_T]:
-        """As `Executor.map`. Each job makes `chunksize` calls."""
-        if chunksize < 1:
+        """As `Executor.map`. Each job makes `chunksize` calls, or by default as many as take a moment.
+
+        With `buffersize`, only that many items, or chunks, are started ahead of the results that have been
+        taken, so the iterables may be endless.
+        """
+        if chunksize is not None and chunksize < 1:
             raise ValueError("chunksize must be at least 1")
-        if chunksize == 1:
-            return super().map(fn, *iterables, timeout=timeout)
-        calls = zip(*iterables, strict=False)
-        chunks = iter(lambda: list(itertools.islice(calls, chunksize)), [])
-        return itertools.chain.from_iterable(
-            super().map(functools.partial(_each, fn), chunks, timeout=timeout)
-        )
+        if buffersize is not None and not isinstance(buffersize, int):
+            raise TypeError("buffersize must be an integer or None")
+        if buffersize is not None and buffersize < 1:
+            raise ValueError("buffersize must be None or > 0")
+        owner, end = self._own(), deadline(timeout)
+        if chunksize is not None or owner.plan.serial:
+            return executor_map.in_chunks(self.submit, fn, iterables, chunksize or 1, buffersize, end)
+        # The iterator may start more jobs, so it must keep the pool from being dropped.
+        return executor_map.in_batches(owner, fn, iterables, buffersize, end, self if buffersize else None)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Takes no more jobs, and ends the workers after the last. Results can still be collected."""
         owner = self._own()
         owner.stop(wait=False)
-        for future in owner.books.futures() if cancel_futures else ():
-            future.cancel()
+        if cancel_futures:
+            owner.cancel_futures()
         owner.stop(wait)
 
     def terminate(self) -> None:
@@ -216,7 +236,7 @@ class Pool(Executor):
 
     def _side(self) -> Owner | worker.Worker:
         this = worker.current()
-        return this if this is not None and this.outfit.pool_id == self._id else self._own()
+        return this if this is not None and this.pool_id == self._id else self._own()
 
 
 def _find(pool_id: str) -> Pool:
@@ -228,12 +248,8 @@ def _find(pool_id: str) -> Pool:
     return pool
 
 
-def _expect(signal: _T, kind: type) -> _T:
-    if not isinstance(signal, kind):
-        given = type(signal)
+def _expect(tracker: _T, kind: type) -> _T:
+    if not isinstance(tracker, kind):
+        given = type(tracker)
         raise TypeError(f"expected a shmpipe.{kind.__name__}, not {given.__module__}.{given.__qualname__}")
-    return signal
-
-
-def _each(function: Callable[..., _T], calls: list[tuple[Any, ...]]) -> list[_T]:
-    return [function(*args) for args in calls]
+    return tracker

@@ -7,11 +7,11 @@ The default start method is the standard library's, so that a program and its li
 # mypy: disable-error-code="override"
 
 import multiprocessing
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from multiprocessing import context as _standard
 from typing import Any
 
-from . import _processes, connection, queues, synchronize
+from . import _processes, connection, pool, queues, synchronize
 from ._processes import ForkProcess as ForkProcess
 from ._processes import ForkServerProcess as ForkServerProcess
 from ._processes import Process as Process
@@ -70,6 +70,16 @@ class BaseContext(_standard.BaseContext):
     def SimpleQueue(self) -> queues.SimpleQueue[Any]:
         """A pipe that several processes can read and write."""
         return queues.SimpleQueue(ctx=self.get_context())
+
+    def Pool(
+        self,
+        processes: int | None = None,
+        initializer: Callable[..., object] | None = None,
+        initargs: Iterable[Any] = (),
+        maxtasksperchild: int | None = None,
+    ) -> pool.Pool:
+        """A pool of worker processes, in which a worker that is killed fails its job."""
+        return pool.Pool(processes, initializer, initargs, maxtasksperchild, context=self.get_context())
 
     def get_context(self, method: str | None = None) -> "BaseContext":
         """The context of a start method, or this one."""

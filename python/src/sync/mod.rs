@@ -13,6 +13,7 @@ mod semaphore;
 use pyo3::prelude::*;
 
 pub use self::lock::Lock;
+pub use self::queue::Queue;
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     let py = module.py();

@@ -1,0 +1,1 @@
+"""What a pool's owner and its workers both use."""

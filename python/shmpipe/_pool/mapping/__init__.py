@@ -1,0 +1,1 @@
+"""`map` in batches whose size follows the time that the calls take."""

@@ -1,0 +1,1 @@
+"""The worker processes: what they run, and how they are started and replaced."""
