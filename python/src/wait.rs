@@ -199,10 +199,11 @@ pub fn interruptible<T: Send>(
     }
 }
 
-/// Whether a sleep that brought nothing must end the call. Outside [`interruptible`] it always does.
+/// Whether a sleep that brought nothing must end the call. Outside [`interruptible`] it must if a signal
+/// cut it short. That is only to be prompt: handlers also run at the end of each slice.
 pub fn must_stop() -> bool {
     // It is taken out, as a signal handler may wait too.
-    let Some(stop) = STOP.take() else { return true };
+    let Some(stop) = STOP.take() else { return take_errno() == libc::EINTR };
     if let Some(Err(raised)) = Python::try_attach(|py| py.check_signals()) {
         RAISED.set(Some(raised));
         return true;
@@ -211,4 +212,9 @@ pub fn must_stop() -> bool {
     let stopped = stop.load(Relaxed);
     STOP.set(Some(stop));
     stopped
+}
+
+fn take_errno() -> i32 {
+    // SAFETY: the pointer is to this thread's own `errno`.
+    unsafe { libc::__errno_location().replace(0) }
 }

@@ -219,6 +219,68 @@ def test_a_descriptor_can_be_asked_for_while_another_thread_waits():
     thread.join()
 
 
+@pytest.mark.parametrize("look", [lambda end: end.poll(), lambda end: shmpipe.wait([end], 0.0002)])
+def test_a_process_that_only_looks_never_disturbs_the_one_that_receives(look, fork, start):
+    reader, writer = shmpipe.Pipe(False)
+    sizes = [LARGER_THAN_THE_RING if number % 100 == 0 else number for number in range(400)]
+
+    def read():
+        assert [len(reader.recv_bytes()) for _ in sizes] == sizes
+
+    assert not look(reader)
+    child = start(fork, read)
+    for size in sizes:
+        writer.send_bytes(bytes(size))
+        while look(reader) and child.is_alive():
+            pass
+    finish(child)
+
+
+def test_forked_workers_accept_on_one_listener(fork, start):
+    def serve():
+        with listener.accept() as client:
+            client.send(os.getpid())
+        listener.close()
+
+    with shmpipe.Listener() as listener:
+        workers = [start(fork, serve) for _ in range(3)]
+        served = {shmpipe.Client(listener.address).recv() for _ in workers}
+        assert served == {worker.pid for worker in workers}
+        with shmpipe.Client(listener.address), listener.accept():
+            pass
+
+
+def test_a_daemon_that_closed_every_descriptor_keeps_its_own_files(tmp_path):
+    printed = program(f"""
+    import gc, os, signal, shmpipe
+    from multiprocessing.reduction import ForkingPickler
+
+    (left, right), queue, listener = shmpipe.Pipe(), shmpipe.Queue(), shmpipe.Listener()
+    array, lock = shmpipe.zeros(3), shmpipe.Lock()
+    right.fileno(), ForkingPickler.dumps([array, lock])
+    if os.fork():
+        os._exit(os.wait()[1] != 0)
+    signal.alarm(20)
+    os.closerange(3, 1024)
+    files = [os.open({str(tmp_path / "file")!r}, os.O_RDWR | os.O_CREAT) for _ in range(60)]
+    here, there = shmpipe.Pipe()
+    for call in [
+        lambda: left.send(1), right.poll, right.fileno, lock.acquire, lambda: queue.put(array),
+        *(lambda item=item: (here.send(item), there.recv()) for item in (left, queue, lock, array)),
+    ]:
+        try:
+            call()
+        except OSError:
+            pass
+    left.close(), right.close(), queue.close(), listener.close()
+    del left, right, queue, listener, array, lock, call
+    gc.collect()
+    status = os.stat({str(tmp_path / "file")!r})
+    print(status.st_size, all(os.fstat(number).st_ino == status.st_ino for number in files))
+    """)
+    assert printed == "0 True\n"
+
+
 def test_a_look_sees_messages_and_the_end_when_another_process_received_last(fork, start):
     reader, writer = shmpipe.Pipe(False)
     writer.send(1)

@@ -130,6 +130,12 @@ impl End {
         self.events_seen = self.own_side().state.events.load(Acquire);
     }
 
+    /// For a consumer whose role another process holds: whether the ring holds any bytes at this moment.
+    pub(crate) fn has_unread_bytes(&self) -> bool {
+        // Relaxed: no byte is touched.
+        self.own_side().cursor.position.load(Relaxed) != self.peer_side().cursor.position.load(Relaxed)
+    }
+
     /// Once this is true, one more [`End::refresh`] shows all that the peer ever published.
     pub(crate) fn peer_has_closed(&self) -> bool {
         self.peer_side().holder() == CLOSED

@@ -220,9 +220,7 @@ impl Connection {
     /// The descriptors and the senders' lock of an end of a pipe; `None` for any other connection.
     fn _parts(&self, py: Python<'_>) -> PyResult<Option<(Vec<RawFd>, sync::Lock)>> {
         let ends = self.ends(py)?;
-        Ok(ends
-            .send_lock
-            .as_ref()
-            .map(|send_lock| (ends.portable.clone(), sync::Lock::around(send_lock.lock.clone()))))
+        let numbers = ends.portable()?.to_vec();
+        Ok(ends.send_lock.as_ref().map(|send_lock| (numbers, sync::Lock::around(send_lock.lock.clone()))))
     }
 }

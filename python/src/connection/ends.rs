@@ -15,8 +15,9 @@ use super::context::context;
 use super::errors::closed;
 use super::half::{Half, HalfGuard};
 use super::send_lock::SendLock;
+use crate::descriptor::{self, FileId};
 use crate::error::{OrRaise, exception};
-use crate::{descriptor, sync, wait};
+use crate::{sync, wait};
 
 /// Relaxed, as are all atomics here: none guards other memory.
 static FORKS: AtomicU32 = AtomicU32::new(0);
@@ -84,7 +85,8 @@ pub struct Ends {
     /// Ends the calls that are still waiting when the connection is closed.
     pub closed: Arc<AtomicBool>,
     /// The descriptors of an end of a pair, the socket first. An ordinary connection has none.
-    pub portable: Vec<RawFd>,
+    portable: Vec<RawFd>,
+    socket_file: Option<FileId>,
     /// Only an end of a pair can have senders in several processes.
     pub send_lock: Option<SendLock>,
     /// The receiver's descriptor once it has been given out, and -1 until then.
@@ -96,12 +98,14 @@ pub struct Ends {
 
 impl Ends {
     fn new(connection: Connection, send_lock: Option<Lock>) -> Self {
-        let portable = connection.as_fds().unwrap_or_default().iter().map(AsRawFd::as_raw_fd).collect();
+        let portable: Vec<_> =
+            connection.as_fds().unwrap_or_default().iter().map(AsRawFd::as_raw_fd).collect();
         let (sender, receiver) = connection.split();
         Self {
             sender: Half::new(sender),
             receiver: Half::new(receiver),
             closed: Arc::default(),
+            socket_file: portable.first().and_then(|&socket| descriptor::file_id(socket)),
             portable,
             send_lock: send_lock.map(SendLock::new),
             exposed: AtomicI32::new(-1),
@@ -120,15 +124,31 @@ impl Ends {
         self.wanted.store(false, Relaxed);
         let mut guard = guard?;
         let descriptor = guard.watched().or_raise()?.1;
+        guard.blocking().set_takes_over(true);
         self.exposed.store(descriptor, Relaxed);
         self.rearm(&mut guard);
         Ok(descriptor)
     }
 
+    #[inline]
+    pub fn is_exposed(&self) -> bool {
+        self.exposed.load(Relaxed) >= 0
+    }
+
+    /// The descriptors of an end of a pair, unless the program has closed them, as a daemon does.
+    pub fn portable(&self) -> PyResult<&[RawFd]> {
+        match self.portable.first() {
+            Some(&socket) if descriptor::file_id(socket) != self.socket_file => {
+                Err(descriptor::closed_by_the_program())
+            }
+            _ => Ok(&self.portable),
+        }
+    }
+
     /// Follows each use of the receiver, which leaves its descriptor readable even if nothing waits.
     #[inline]
     pub fn rearm(&self, guard: &mut HalfGuard<'_, Receiver>) {
-        if let Some(Ok((receiver, _))) = (self.exposed.load(Relaxed) >= 0).then(|| guard.watched()) {
+        if let Some(Ok((receiver, _))) = self.is_exposed().then(|| guard.watched()) {
             let _ = receiver.try_peek();
         }
     }
@@ -156,7 +176,7 @@ impl Ends {
     pub fn reopen(&self, py: Python<'_>) -> PyResult<Self> {
         let Some(send_lock) = &self.send_lock else { return Err(exception(Error::Forked)) };
         let fds =
-            self.portable.iter().map(|&fd| descriptor::duplicate_number(fd)).collect::<Result<_, _>>()?;
+            self.portable()?.iter().map(|&fd| descriptor::duplicate_number(fd)).collect::<Result<_, _>>()?;
         let reopened = context(py)?.connection_from_fds(fds).or_raise()?;
         self.abandon();
         Ok(Self::new(reopened, Some(send_lock.lock.clone())))
@@ -164,7 +184,7 @@ impl Ends {
 
     /// Closes the socket of halves that are locked for ever, so that the peer can see the end.
     pub fn abandon(&self) {
-        if let [socket, inert, ..] = self.portable[..] {
+        if let Ok(&[socket, inert, ..]) = self.portable() {
             // SAFETY: both numbers belong to the halves, and are still open afterwards.
             unsafe { libc::dup3(inert, socket, libc::O_CLOEXEC) };
         }

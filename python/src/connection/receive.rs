@@ -34,7 +34,7 @@ impl Received {
 
 #[inline]
 pub fn message(ends: &Ends, timeout: Duration) -> Result<Attempt<Received>> {
-    with_receiver(ends, |guard| {
+    with_receiver(ends, true, |guard| {
         let (receiver, mut bytes) = (guard.blocking(), Scratch::new());
         receiver.recv_into_timeout(&mut bytes, timeout)?;
         Ok(Attempt::Done(Received { bytes, attachments: receiver.take_attachments() }))
@@ -42,7 +42,7 @@ pub fn message(ends: &Ends, timeout: Duration) -> Result<Attempt<Received>> {
 }
 
 pub fn message_or_descriptor(ends: &Ends) -> Result<Attempt<Received>> {
-    with_receiver(ends, |guard| {
+    with_receiver(ends, true, |guard| {
         let ((receiver, descriptor), mut bytes) = (guard.watched()?, Scratch::new());
         match receiver.try_recv_into(&mut bytes) {
             Ok(()) => Ok(Attempt::Done(Received { bytes, attachments: receiver.take_attachments() })),
@@ -68,34 +68,32 @@ pub fn peek_or_descriptor(ends: &Ends) -> Result<Attempt<()>> {
     })
 }
 
+/// A look leaves an end of a pipe to the process that received on it last, which may be doing so now. An
+/// end whose descriptor was given out is taken, as nothing else would make that readable.
 #[inline]
 fn peek_with(
     ends: &Ends,
     look: impl FnOnce(&mut HalfGuard<'_, Receiver>) -> Result<Attempt<()>>,
 ) -> Result<Attempt<()>> {
-    with_receiver(ends, |guard| {
-        let outcome = look(guard);
-        match outcome {
-            Err(Error::Closed | Error::PeerDied) => Ok(Attempt::Done(())),
-            Err(Error::WouldBlock | Error::InUse(_)) => Ok(Attempt::Busy),
-            outcome => outcome,
-        }
+    with_receiver(ends, ends.is_exposed(), |guard| match look(guard) {
+        Err(Error::Closed | Error::PeerDied) => Ok(Attempt::Done(())),
+        Err(Error::InUse(_)) if guard.blocking().is_ready_for_its_holder() => Ok(Attempt::Done(())),
+        Err(Error::InUse(_)) => Ok(Attempt::Busy),
+        outcome => outcome,
     })
 }
 
 #[inline]
 fn with_receiver<T>(
     ends: &Ends,
+    takes_over: bool,
     attempt: impl FnOnce(&mut HalfGuard<'_, Receiver>) -> Result<Attempt<T>>,
 ) -> Result<Attempt<T>> {
     // Relaxed: the flag guards no other memory.
     let guard = (!ends.wanted.load(Relaxed)).then(|| ends.receiver.try_lock());
     let Some(mut guard) = guard.flatten() else { return Ok(Attempt::Busy) };
+    guard.blocking().set_takes_over(takes_over);
     let outcome = attempt(&mut guard);
-    if matches!(outcome, Err(Error::Interrupted)) {
-        // It ended before its look at the socket, which tells of a death.
-        let _ = guard.blocking().wait_for_message(Some(Duration::ZERO));
-    }
     ends.rearm(&mut guard);
     match outcome {
         Err(Error::TimedOut | Error::Interrupted) => Ok(Attempt::TimedOut),

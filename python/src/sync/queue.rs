@@ -209,6 +209,8 @@ impl Queue {
 
     fn __reduce__<'py>(this: &Bound<'py, Self>) -> PyResult<Reduction<'py>> {
         let owner = Bound::new(this.py(), QueueDescriptors(this.get().handle()?))?;
+        // It fails if the program has closed them, and their numbers may be other files' by now.
+        owner.get().0.to_fds().or_raise()?;
         let borrowed = owner.get().0.as_fds().into_iter().map(|fd| descriptor::borrowed(fd, &owner));
         Ok((this.get_type().getattr(name!(this.py(), "_open"))?, (borrowed.collect::<PyResult<_>>()?,)))
     }

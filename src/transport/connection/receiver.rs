@@ -31,6 +31,8 @@ pub struct Receiver {
     /// `ending` is the answer to every call from now on.
     ended: bool,
     blocking: Blocking,
+    /// Whether a call takes a pair's end from the process that used it last.
+    takes_over: bool,
     /// The process in which a drop closes this direction.
     pub(in crate::transport) closer: Option<Process>,
 }
@@ -39,7 +41,15 @@ impl Receiver {
     pub(in crate::transport) fn new(link: Arc<Link>, inbox: End) -> Self {
         let reader =
             Reader::new(inbox.with_router(link.clone()), link.max_message_size(), Incoming::new(&link));
-        Self { blocking: Blocking::new(&link), link, reader, ending: None, ended: false, closer: None }
+        Self {
+            blocking: Blocking::new(&link),
+            link,
+            reader,
+            ending: None,
+            ended: false,
+            takes_over: true,
+            closer: None,
+        }
     }
 
     /// Who is at the other end.
@@ -51,6 +61,19 @@ impl Receiver {
     #[doc(hidden)]
     pub fn as_fds(&self) -> Result<Vec<std::os::fd::BorrowedFd<'_>>> {
         self.link.portable_fds()
+    }
+
+    /// While this is off, calls fail with [`Error::InUse`] if another process holds this end of a pair. It
+    /// is for a look at an end on which that process may be receiving.
+    #[doc(hidden)]
+    pub fn set_takes_over(&mut self, takes_over: bool) {
+        self.takes_over = takes_over;
+    }
+
+    /// Whether the process that holds this end has bytes to read, or the end of the connection.
+    #[doc(hidden)]
+    pub fn is_ready_for_its_holder(&self) -> bool {
+        self.reader.end.has_unread_bytes() || self.reader.end.peer_has_closed() || self.link.has_hung_up()
     }
 
     /// Waits for the next message.
@@ -242,7 +265,8 @@ impl Receiver {
         if let (true, Some(error)) = (self.ended, &self.ending) {
             return Err(error.clone());
         }
-        if self.link.take_over(&mut self.reader.end)? {
+        let take = if self.takes_over { Link::take_over } else { Link::take_if_free };
+        if take(&self.link, &mut self.reader.end)? {
             self.reader.restart();
         }
         self.reader.end.take_events();

@@ -6,6 +6,7 @@ use super::state::{Link, Socket, State};
 use crate::error::{Error, Result};
 use crate::ring::end::End;
 use crate::ring::header::{CLOSED, Role};
+use crate::sys::fd::socket::status;
 
 impl Link {
     pub(super) fn claim(state: &mut State) -> u64 {
@@ -20,13 +21,22 @@ impl Link {
 
     /// Makes this process the holder of a pair's end. True if it was not before.
     pub(in crate::transport) fn take_over(&self, end: &mut End) -> Result<bool> {
+        self.take_role(end, End::take_over)
+    }
+
+    /// As [`Link::take_over`], but it fails with `InUse` if another process holds the end.
+    pub(in crate::transport) fn take_if_free(&self, end: &mut End) -> Result<bool> {
+        self.take_role(end, End::claim)
+    }
+
+    fn take_role(&self, end: &mut End, take: fn(&mut End, u64) -> Result<()>) -> Result<bool> {
         let Socket::Portable { socket, .. } = &self.socket else { return Ok(false) };
         let claim = Self::claim(&mut self.state.lock());
         if end.own_side().holder() == claim {
             return Ok(false);
         }
         socket.get()?;
-        end.take_over(claim).map(|()| true)
+        take(end, claim).map(|()| true)
     }
 
     /// Gives up a pair's role without closing it, so that the peer will not take our exit for a death.
@@ -34,6 +44,11 @@ impl Link {
         if let (true, Some(ring)) = (self.is_portable(), self.ring(role)) {
             self.state.lock().claim.inspect(|&claim| ring.side(role).release(claim));
         }
+    }
+
+    /// Whether the peer's socket has closed. It takes nothing from ours.
+    pub(in crate::transport) fn has_hung_up(&self) -> bool {
+        matches!(&self.socket, Socket::Portable { socket, .. } if socket.get().is_ok_and(|fd| status(fd).hung_up))
     }
 
     /// Whether no other process can be reading the socket.
