@@ -17,8 +17,6 @@ pub fn open<T: Handover>(descriptor: &Bound<'_, PyAny>, key: u32) -> PyResult<T>
 pub type Reduction<'py> = (Bound<'py, PyAny>, (Bound<'py, PyAny>, u32));
 
 pub fn reduce<'py>(this: &Bound<'py, PyAny>, inner: &impl Handover) -> PyResult<Reduction<'py>> {
-    // It fails if the program has closed the descriptor, whose number may be another file's by now.
-    inner.to_fd().or_raise()?;
     let open = this.get_type().getattr(name!(this.py(), "_open"))?;
     Ok((open, (descriptor::borrowed(inner.as_fd(), this)?, inner.key())))
 }
