@@ -193,8 +193,8 @@ fn measure(connection: Connection) -> Result<()> {
     let fds: Vec<Attachment> = there.to_fds()?.into_iter().map(Into::into).collect();
     peer.connection.send_with(MOVE, &fds)?;
     drop((there, fds));
-    let title = "The same hand-over on Connection::pair(), where each message brings its arena";
-    handover(title, &mut Peer { connection: here, reply: Vec::new() }, 500)?;
+    let title = "The same hand-over on Connection::pair()";
+    handover(title, &mut Peer { connection: here, reply: Vec::new() }, 5000)?;
 
     shmpipe::buffer::trim();
     // Gives the peer the second of quiet after which it lets go of the closed arenas.

@@ -128,6 +128,30 @@ fn a_stale_reference_gets_the_old_contents_or_nothing() {
 }
 
 #[test]
+fn a_block_that_its_only_holder_ends_is_in_nobody_elses_hands() {
+    check(3, || {
+        let arena = Arena::held_by(1, 4);
+        assert!(arena.counts().acquire(arena.slots[3], arena.block));
+        // The other holder sends the block to itself, writes it, and drops it.
+        let other = arena.spawn(|arena| {
+            let (counts, [own, lease]) = (arena.counts(), [arena.slots[3], arena.slots[2]]);
+            assert!(counts.add_in_flight(lease, 0) && counts.release(own, 0));
+            assert!(counts.acquire(own, arena.block), "a reference in flight was lost");
+            counts.drop_in_flight(lease, 0);
+            arena.contents.write(0, &[3]);
+            counts.release(own, 0);
+        });
+        if arena.counts().end_if_only_holder(arena.slots[1], 0) {
+            arena.assert_contents(3);
+            assert!(!arena.reuse());
+        }
+        other.join().unwrap();
+        arena.counts().release(arena.slots[1], 0);
+        assert!(arena.reuse(), "the block leaked");
+    });
+}
+
+#[test]
 fn an_eviction_never_clears_the_blocks_next_use() {
     check(3, || {
         let arena = Arena::held_by(1, 2);
@@ -211,7 +235,7 @@ fn a_late_binding_does_not_give_a_channel_the_slots_next_owner() {
         assert!(arena.counts().close_if_idle(arena.slots[1]));
         arena.counts().occupy(1);
         sender.join().unwrap();
-        assert_eq!(arena.counts().lease_of(CHANNEL), None);
+        assert_eq!(arena.counts().leases_of(CHANNEL).next(), None);
     });
 }
 

@@ -27,13 +27,15 @@ mod strategy;
 
 pub(crate) use channel::connection::{Exporter, Importer};
 pub use channel::connection::{pack, unpack};
+pub(crate) use channel::export::Exported;
+pub(crate) use channel::pair::StandingLeases;
 pub(crate) use channel::queue::{QueueChannel, QueueExport};
 pub use channel::wire::MAX_ATTACHMENTS;
 pub use handles::attachment::Attachment;
 pub use handles::buffer::Buffer;
 pub use handles::frozen::FrozenBuffer;
 #[doc(hidden)]
-pub use holders::open_arenas::tidy;
+pub use holders::lock::tidy;
 pub use strategy::{Strategy, set_strategy, strategy};
 
 /// Gives back to the system, now, the memory that no buffer uses, and closes the arenas that are empty.
@@ -47,5 +49,5 @@ pub use strategy::{Strategy, set_strategy, strategy};
 /// # Ok::<(), shmpipe::Error>(())
 /// ```
 pub fn trim() {
-    holders::open_arenas::lock().tidy(0);
+    holders::lock::lock_arenas().tidy(0);
 }

@@ -81,6 +81,20 @@ pub(crate) struct State {
     pub(crate) woken_at: std::sync::atomic::AtomicU32,
     /// The consumer's: not zero if it follows the producer's origin. Relaxed: a value on its own.
     pub(crate) follows_origin: AtomicU32,
+    pub(crate) standing: Standing,
+}
+
+/// What the consumer of a pair says about the record of leases that it leaves on the socket. Relaxed, and no
+/// part of any model: a lease's own count decides whether it can be used.
+#[derive(Default)]
+#[repr(C)]
+pub(crate) struct Standing {
+    /// The claim of a holder that leaves such records.
+    pub(crate) reader: std::sync::atomic::AtomicU64,
+    /// One more than the position of the record that it has left, or zero.
+    pub(crate) record: std::sync::atomic::AtomicU64,
+    /// When it did, in milliseconds.
+    pub(crate) since: std::sync::atomic::AtomicU64,
 }
 
 impl Side {

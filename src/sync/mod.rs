@@ -5,11 +5,11 @@
 //! gone nothing stays behind. A forked child goes on using its copies; [`Handover`] and
 //! [`Queue::to_fds`] reach any other process.
 
-mod deadline;
 mod objects;
 mod participants;
 mod protocol;
 mod queue;
+mod wait;
 mod watch;
 
 pub use self::objects::cells::Handover;

@@ -3,9 +3,9 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::deadline::{Deadline, in_time};
 use super::protocol::countdown::{Countdown, Observed};
 use super::protocol::queue_state::FullQueueState;
+use super::wait::{Wait, in_time};
 use crate::error::Result;
 
 /// A wait for an [`Event`](super::Event), a [`Counter`](super::Counter) or a [`Queue`](super::Queue)'s
@@ -43,10 +43,10 @@ impl<'a> Watch<'a> {
 
     /// As [`Watch::wait`], or fails with [`Error::TimedOut`](crate::Error::TimedOut).
     pub fn wait_timeout(&self, timeout: Duration) -> Result<()> {
-        let deadline = &mut Deadline::after(timeout);
+        let wait = &mut Wait::after(timeout);
         in_time(match self.0 {
-            Watched::Countdown(countdown, since) => countdown.wait(since, deadline),
-            Watched::Tasks(state, total) => state.join(total, deadline),
+            Watched::Countdown(countdown, since) => countdown.wait(since, wait),
+            Watched::Tasks(state, total) => state.join(total, wait),
         })
     }
 }

@@ -36,6 +36,12 @@ impl Deadline {
         }
     }
 
+    /// As [`Deadline::left`], without starting the clock.
+    #[inline]
+    pub(crate) fn peek(&self) -> Duration {
+        self.start.map_or(self.timeout, |start| self.timeout.saturating_sub(start.elapsed()))
+    }
+
     /// `wanted`, cut to the time that is left. When that is none it gives zero once, for a last look,
     /// and then fails with `TimedOut`.
     #[inline]

@@ -22,6 +22,7 @@ mod hostile;
 mod lifetime;
 mod limits;
 mod named_files;
+mod pairs;
 mod queue;
 mod sending;
 mod short_lived;

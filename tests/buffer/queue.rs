@@ -10,7 +10,9 @@ use shmpipe::{Attachment, Buffer, Error, FrozenBuffer};
 
 use crate::children::{MOMENT, fork};
 use crate::support::{PATIENCE, isolated};
-use crate::tools::{MIB, arenas, assert_filled, filled, is_reused, limit_descriptors, use_up_descriptors};
+use crate::tools::{
+    MIB, arenas, assert_filled, filled, is_reused, limit_descriptors, peer, receive, send, use_up_descriptors,
+};
 
 under_both_strategies!(many_producers_and_consumers_share_buffers, a_queue_holds_a_buffer_until_it_goes);
 
@@ -202,5 +204,23 @@ fn idle_queues_keep_no_descriptor_in_flight() {
         assert!(!in_flight());
         try_put(&queue, 1, kept).unwrap();
         fork(|| get_filled(&queue)).join();
+    });
+}
+
+#[test]
+fn queues_that_nobody_reads_leave_their_user_room_to_send_descriptors() {
+    isolated(|| {
+        limit_descriptors(256);
+        let frozen = FrozenBuffer::copy_from_slice(b"frozen").unwrap();
+        let queues = [(); 3].map(|()| Queue::new().unwrap());
+        for queue in &queues {
+            fork(|| assert!((0..256).any(|_| try_put(queue, 0, frozen.clone()).is_err()))).join();
+        }
+        let (child, mut connection) = peer(|mut connection| assert_filled(&receive(&mut connection), 1));
+        send(&mut connection, &filled(100, 1));
+        child.join();
+        let other = Queue::new().unwrap();
+        put_filled(&other, 2);
+        get_filled(&other);
     });
 }

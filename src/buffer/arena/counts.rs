@@ -189,14 +189,15 @@ impl<'a> Counts<'a> {
 
     /// Marks a lease as a channel's, for every process that sends on it.
     pub(crate) fn bind(self, lease: Slot, channel: u64) {
-        // Release: pairs with `lease_of`.
+        // Release: pairs with `leases_of`.
         self.words[self.shape.row(lease.index) + 1].store(binding(lease, channel), Release);
     }
 
-    pub(crate) fn lease_of(self, channel: u64) -> Option<Slot> {
+    pub(crate) fn leases_of(self, channel: u64) -> impl Iterator<Item = Slot> {
         // Acquire: pairs with `bind`. A slot that changes hands between the two loads fails in `add_in_flight`.
-        self.slots()
-            .find(|&slot| self.words[self.shape.row(slot.index) + 1].load(Acquire) == binding(slot, channel))
+        self.slots().filter(move |&slot| {
+            self.words[self.shape.row(slot.index) + 1].load(Acquire) == binding(slot, channel)
+        })
     }
 
     /// Vacates a lease unless a reference is in flight. True if it is now closed.

@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::sys::arena::file::{self, Facts};
 use crate::sys::fd::checked::CheckedFd;
 use crate::sys::files::{check_len, lock_byte, machine_memory, reopen, unlock_byte};
-use crate::sys::memory::mapping::{Mapping, page_size};
+use crate::sys::memory::mapping::page_size;
 use crate::sys::memory::segment::{Backing, Segment};
 use crate::sys::memory::window::Window;
 use crate::sys::random;
@@ -35,11 +35,6 @@ pub(in crate::buffer) const CREATOR: Slot = Slot { index: 0, generation: 1 };
 const MAGIC: u64 = u64::from_le_bytes(*b"shmbuf\0\x01");
 /// A multiple of every page size.
 pub(in crate::buffer) const TABLE_ALIGN: usize = 1 << 16;
-
-/// Keeps a description, and so its lock, without a descriptor.
-pub(in crate::buffer) fn anchor(description: BorrowedFd<'_>) -> Result<Mapping> {
-    Mapping::read_only(description, 1)
-}
 
 #[derive(Debug)]
 pub(in crate::buffer) struct Arena {
@@ -84,13 +79,12 @@ impl Arena {
     pub(in crate::buffer) fn adopt(id: ArenaId, received: BorrowedFd<'_>) -> Result<Self> {
         let refuse = |why: &str| Error::Protocol(format!("the peer's arena {why}"));
         let facts = Facts::of(received).ok_or_else(|| refuse("is not a file in shared memory"))?;
-        let header = file::read_start::<32>(received).ok_or_else(|| refuse("is too short"))?;
-        let [magic, blocks, low, high] = crate::sys::words(&header).map(u64::from_ne_bytes);
+        let (magic, blocks, stated_id) = read_header(received).ok_or_else(|| refuse("is too short"))?;
         if magic != MAGIC {
             return Err(refuse("is damaged, or from another version of shmpipe"));
         }
         let shape = Shape { slots: SLOTS, blocks: blocks.min(MAX_BLOCKS.into()) as u32 };
-        if u128::from(high) << 64 | u128::from(low) != id || blocks != u64::from(shape.blocks) {
+        if stated_id != id || blocks != u64::from(shape.blocks) {
             return Err(refuse("has a damaged header"));
         }
         if facts.len <= table_len(shape.blocks) {
@@ -246,6 +240,19 @@ impl Arena {
         drop(self);
         name.into_iter().for_each(ArenaFile::remove_if_abandoned);
     }
+}
+
+/// The magic, the number of blocks and the id.
+fn read_header(file: BorrowedFd<'_>) -> Option<(u64, u64, ArenaId)> {
+    let [magic, blocks, low, high] =
+        crate::sys::words(&file::read_start::<32>(file)?).map(u64::from_ne_bytes);
+    Some((magic, blocks, u128::from(high) << 64 | u128::from(low)))
+}
+
+/// Which arena a peer's descriptor claims to be, if any.
+pub(in crate::buffer) fn id_in(file: BorrowedFd<'_>) -> Option<ArenaId> {
+    Facts::of(file)?;
+    read_header(file).and_then(|(magic, _, id)| (magic == MAGIC).then_some(id))
 }
 
 pub(in crate::buffer) fn name_of(id: ArenaId) -> ArenaFile {

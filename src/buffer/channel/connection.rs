@@ -4,19 +4,19 @@ use std::mem;
 use std::os::fd::OwnedFd;
 
 use super::copy_out::copy_out_if_due;
-use super::export::{Exported, drop_in_flight};
+use super::export::{Exported, Leases, drop_in_flight};
 use super::import::{Arrived, Source, import};
 use super::wire::{self, Entry};
 use crate::buffer::handles::attachment::Attachment;
 use crate::buffer::handles::frozen::FrozenBuffer;
+use crate::buffer::holders::lock::lock_arenas;
 use crate::buffer::holders::open_arena::Channel;
-use crate::buffer::holders::open_arenas;
 use crate::error::{Error, Result};
 use crate::sys::fd::socket::MAX_FDS;
 use crate::sys::random;
 
 /// The most bytes in an [`Exporter`]'s list, so that it fits the smallest ring.
-const MAX_LIST_BYTES: usize = 3584;
+pub(super) const MAX_LIST_BYTES: usize = 3584;
 
 /// Queues are named by inode numbers, which lack the top bit.
 fn new_channel() -> Channel {
@@ -48,10 +48,14 @@ impl Exporter {
         {
             return Err(too_many());
         }
-        let channel = (!self.is_self_contained).then(|| *self.channel.get_or_insert_with(new_channel));
-        let mut exported = Exported::prepare(attachments, channel)?;
+        let leases = if self.is_self_contained {
+            Leases::Once
+        } else {
+            Leases::Of(*self.channel.get_or_insert_with(new_channel))
+        };
+        let mut exported = Exported::prepare(attachments, leases)?;
         {
-            let mut arenas = open_arenas::lock();
+            let mut arenas = lock_arenas();
             exported.fill(&mut arenas, attachments)?;
             arenas.tidy_if_due();
         }
@@ -73,22 +77,20 @@ impl Importer {
     /// After an error nothing was taken, and the call can be made again.
     #[inline]
     pub(crate) fn import(&mut self, bytes: &[u8], fds: Vec<OwnedFd>) -> Result<Vec<Attachment>> {
-        let channel = *self.channel.get_or_insert_with(new_channel);
         let mut fds = Arrived::new(fds);
         let spilled = match (fds.unused.len() > 0).then(|| wire::entries(bytes).next()) {
             Some(Some(Ok(Entry::Spilled { len }))) => Some(FrozenBuffer::adopt(fds.plain(0)?, 0..len)?),
             _ => None,
         };
-        let list = spilled.as_deref().unwrap_or(bytes);
+        self.import_from(spilled.as_deref().unwrap_or(bytes), &mut fds)
+    }
+
+    #[inline]
+    pub(super) fn import_from(&mut self, list: &[u8], source: &mut impl Source) -> Result<Vec<Attachment>> {
+        let channel = *self.channel.get_or_insert_with(new_channel);
         let mut attachments = Vec::with_capacity(1);
-        let mut arenas = open_arenas::lock();
-        let imported =
-            import(&mut arenas, list, channel, &mut fds, &mut attachments).and_then(|()| {
-                match fds.unused.len() {
-                    0 => Ok(()),
-                    _ => Err(Error::Protocol("attachments came with too many descriptors".into())),
-                }
-            });
+        let mut arenas = lock_arenas();
+        let imported = import(&mut arenas, list, channel, source, &mut attachments);
         if let Err(error) = imported {
             drop(arenas);
             Attachment::discard(attachments);
@@ -105,7 +107,7 @@ impl Importer {
 impl Drop for Importer {
     fn drop(&mut self) {
         if let Some(channel) = self.channel {
-            open_arenas::lock().forget_channel(channel);
+            lock_arenas().forget_channel(channel);
         }
     }
 }

@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 
 use crate::buffer::handles::attachment::Attachment;
 use crate::buffer::handles::buffer::Buffer;
+use crate::buffer::holders::lock::lock_arenas;
 use crate::buffer::holders::open_arena::OpenArena;
-use crate::buffer::holders::open_arenas;
 use crate::buffer::holders::placement::allocate;
-use crate::sys::files::descriptor_limit;
+use crate::sys::fd::socket::descriptor_limit;
 
 /// Copying starts at this many arenas of dead creators.
 const ORPHANS: usize = 4;
@@ -31,7 +31,7 @@ pub(super) fn copy_out_if_due(attachments: &mut [Attachment], orphans: usize) {
 
 #[cold]
 fn copy_out(attachments: &mut [Attachment], orphans: usize) {
-    let is_scarce = || orphans as u64 >= descriptor_limit() / 4;
+    let is_scarce = || orphans >= descriptor_limit() / 4;
     let (count, deadline) = (attachments.len(), Instant::now() + LONGEST_WAIT);
     for (index, attachment) in attachments.iter_mut().enumerate() {
         let Attachment::Buffer(buffer) = attachment else { continue };
@@ -54,7 +54,7 @@ fn copy_of(
 ) -> Option<Buffer> {
     let (original, range) = buffer.shared().ok()?;
     loop {
-        let mut arenas = open_arenas::lock();
+        let mut arenas = lock_arenas();
         let open =
             arenas.by_id.get_mut(&original.arena).filter(|open| is_worthwhile(open, original.range.len()))?;
         if open.is_only_reference(original, false) {
@@ -71,7 +71,7 @@ fn copy_of(
     }
     // The whole block, so that a slice keeps its alignment.
     let copy = allocate(original.range.len(), false).ok()?;
-    let has_ended = open_arenas::lock().by_id.get(&original.arena)?.is_only_reference(original, true);
+    let has_ended = lock_arenas().by_id.get(&original.arena)?.is_only_reference(original, true);
     has_ended.then(|| {
         copy.data.copy_from(copy.range.start, &original.data, original.range.clone());
         Buffer::over(copy, range)

@@ -7,10 +7,22 @@ use crate::buffer::arena::counts::Slot;
 use crate::buffer::arena::file::ArenaId;
 use crate::buffer::handles::attachment::Attachment;
 use crate::buffer::handles::buffer::Buffer;
+use crate::buffer::holders::lock::lock_arenas;
 use crate::buffer::holders::open_arena::Channel;
-use crate::buffer::holders::open_arenas::{self, OpenArenas};
+use crate::buffer::holders::open_arenas::OpenArenas;
 use crate::error::{During, Error, Result};
 use crate::sys::random;
+
+/// Which leases a list's references travel on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Leases {
+    /// New ones, for this list alone.
+    Once,
+    /// Those that the channel has, and new ones that it will keep.
+    Of(Channel),
+    /// New ones, which stay on a pair's socket.
+    Standing,
+}
 
 /// Attachments in transit. Dropping it takes them back, unless [`Exported::sent`] was called.
 #[derive(Debug)]
@@ -19,8 +31,7 @@ pub(crate) struct Exported {
     /// What travels in place of a list that is too long.
     pub(super) spilled: Option<Vec<u8>>,
     pub(super) fds: Vec<OwnedFd>,
-    /// `None` if the list stands alone.
-    channel: Option<Channel>,
+    leases: Leases,
     /// The leases that no receiver has yet.
     pub(super) new_leases: Vec<(ArenaId, Slot)>,
 }
@@ -28,7 +39,7 @@ pub(crate) struct Exported {
 impl Exported {
     /// Also moves buffers that are on the heap into shared memory, which takes the lock on the open arenas.
     #[inline]
-    pub(super) fn prepare(attachments: &[Attachment], channel: Option<Channel>) -> Result<Self> {
+    pub(super) fn prepare(attachments: &[Attachment], leases: Leases) -> Result<Self> {
         if attachments.len() > MAX_ATTACHMENTS {
             return Err(Error::InvalidInput(format!(
                 "a message carries at most {MAX_ATTACHMENTS} attachments, not {}",
@@ -42,7 +53,7 @@ impl Exported {
         }
         let mut list = Vec::with_capacity(1 + attachments.len() * wire::MAX_ENTRY_LEN);
         list.push(wire::VERSION);
-        Ok(Self { list, spilled: None, fds: Vec::new(), channel, new_leases: Vec::new() })
+        Ok(Self { list, spilled: None, fds: Vec::new(), leases, new_leases: Vec::new() })
     }
 
     /// Lists the attachments that it was prepared for, and puts their references in flight.
@@ -74,7 +85,10 @@ impl Exported {
         let open = arenas.get(arena)?;
         let known = match self.new_leases.iter().find(|(id, _)| *id == arena) {
             Some(&(_, lease)) => open.arena.counts().add_in_flight(lease, block.index).then_some(lease),
-            None => self.channel.and_then(|channel| open.send_on(channel, block.index)),
+            None => match self.leases {
+                Leases::Of(channel) => open.send_on(channel, block.index),
+                _ => None,
+            },
         };
         if let Some(lease) = known {
             return Ok(BufferEntry { arena, lease, arrival: Arrival::Known, block, range });
@@ -82,14 +96,14 @@ impl Exported {
         let (lease, description) = open.send_on_new_lease(block.index)?;
         self.fds.push(description);
         self.new_leases.push((arena, lease));
-        let arrival = if self.channel.is_some() { Arrival::Kept } else { Arrival::Once };
+        let arrival = if self.leases == Leases::Once { Arrival::Once } else { Arrival::Kept };
         Ok(BufferEntry { arena, lease, arrival, block, range })
     }
 
     /// Lets later lists use the new leases, now that they will reach the receiver.
     pub(super) fn bind_leases(&mut self, arenas: &OpenArenas) {
         for (arena, lease) in self.new_leases.drain(..) {
-            if let (Some(open), Some(channel)) = (arenas.by_id.get(&arena), self.channel) {
+            if let (Some(open), Leases::Of(channel)) = (arenas.by_id.get(&arena), self.leases) {
                 open.arena.counts().bind(lease, channel);
             }
         }
@@ -110,7 +124,7 @@ impl Exported {
     #[inline]
     pub(crate) fn sent(mut self) {
         if !self.new_leases.is_empty() {
-            self.bind_leases(&open_arenas::lock());
+            self.bind_leases(&lock_arenas());
         }
         self.list.clear();
     }
@@ -120,7 +134,7 @@ impl Drop for Exported {
     #[inline]
     fn drop(&mut self) {
         if self.list.len() > 1 {
-            drop_in_flight(&open_arenas::lock(), &self.list);
+            drop_in_flight(&lock_arenas(), &self.list);
         }
     }
 }

@@ -19,6 +19,11 @@ pub(super) trait Source {
 
     /// Makes sure that this process is in the entry's arena.
     fn join(&mut self, arenas: &mut OpenArenas, entry: &BufferEntry, channel: Channel) -> Result<()>;
+
+    /// Checks that the list has left nothing over.
+    fn finish(&self) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// The descriptors that came with a list.
@@ -39,6 +44,14 @@ impl Arrived {
 }
 
 impl Source for Arrived {
+    #[inline]
+    fn finish(&self) -> Result<()> {
+        match self.unused.len() {
+            0 => Ok(()),
+            _ => Err(Error::Protocol("attachments came with too many descriptors".into())),
+        }
+    }
+
     fn plain(&mut self, _key: u128) -> Result<UntrustedFd> {
         self.unused.next().ok_or_else(|| Error::Protocol("attachments came with too few descriptors".into()))
     }
@@ -92,5 +105,5 @@ pub(super) fn import(
             }
         }
     }
-    Ok(())
+    source.finish()
 }

@@ -6,8 +6,9 @@
 
 pub(super) mod connection;
 mod copy_out;
-mod export;
+pub(super) mod export;
 mod import;
+pub(super) mod pair;
 pub(super) mod queue;
 mod ticket;
 pub(super) mod wire;

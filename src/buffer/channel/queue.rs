@@ -8,12 +8,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::copy_out::copy_out_if_due;
-use super::export::{Exported, drop_in_flight};
+use super::export::{Exported, Leases, drop_in_flight};
 use super::import::{Source, import};
 use super::wire::{self, Arrival, BufferEntry, Entry};
 use crate::buffer::handles::attachment::Attachment;
+use crate::buffer::holders::lock::lock_arenas;
 use crate::buffer::holders::open_arena::Channel;
-use crate::buffer::holders::open_arenas::{self, OpenArenas};
+use crate::buffer::holders::open_arenas::OpenArenas;
 use crate::buffer::holders::queue_descriptors::{QueueDescriptors, Stored};
 use crate::error::{Error, Result};
 use crate::sys::arena::fd_store::FdStore;
@@ -57,15 +58,15 @@ impl QueueChannel {
         self.try_export(attachments).or_else(|error| {
             let Error::Exhausted { .. } = error else { return Err(error) };
             // This process's other queues may have idle leases in flight.
-            open_arenas::lock().tidy(0);
+            lock_arenas().tidy(0);
             self.try_export(attachments)
         })
     }
 
     fn try_export(&self, attachments: &[Attachment]) -> Result<QueueExport<'_>> {
-        let exported = Exported::prepare(attachments, Some(self.channel))?;
+        let exported = Exported::prepare(attachments, Leases::Of(self.channel))?;
         let mut export = QueueExport { exported, stored_in: None };
-        let (exported, mut arenas) = (&mut export.exported, self.lock_arenas());
+        let (exported, mut arenas) = (&mut export.exported, self.mark_use());
         exported.fill(&mut arenas, attachments)?;
         if !exported.fds.is_empty() {
             let locked = self.descriptors.store.lock()?;
@@ -83,7 +84,7 @@ impl QueueChannel {
     /// It fails with `WouldBlock` while another process has the store.
     pub(crate) fn import(&self, list: &[u8]) -> Result<Vec<Attachment>> {
         let mut attachments = Vec::new();
-        let mut arenas = self.lock_arenas();
+        let mut arenas = self.mark_use();
         import(&mut arenas, list, self.channel, &mut &*self.descriptors, &mut attachments)?;
         drop_in_flight(&arenas, list);
         let orphans = arenas.orphans;
@@ -95,7 +96,7 @@ impl QueueChannel {
 
     /// Lets go of what a list keeps in flight, in place of importing it.
     pub(crate) fn discard(&self, list: &[u8]) {
-        let arenas = self.lock_arenas();
+        let arenas = self.mark_use();
         drop_in_flight(&arenas, list);
         for entry in wire::buffer_entries(list).filter(|entry| !arenas.by_id.contains_key(&entry.arena)) {
             self.descriptors.drop_later(entry.arena, entry.lease, entry.block.index);
@@ -110,7 +111,7 @@ impl QueueChannel {
             return;
         }
         let attempt = || {
-            let _arenas = open_arenas::lock();
+            let _arenas = lock_arenas();
             self.descriptors.remove(&plain, has_copies)
         };
         let start = Instant::now();
@@ -125,8 +126,8 @@ impl QueueChannel {
         }
     }
 
-    fn lock_arenas(&self) -> MutexGuard<'static, OpenArenas> {
-        let mut arenas = open_arenas::lock();
+    fn mark_use(&self) -> MutexGuard<'static, OpenArenas> {
+        let mut arenas = lock_arenas();
         if !self.is_listed.load(Relaxed) {
             self.is_listed.store(true, Relaxed);
             arenas.queues.push(Arc::downgrade(&self.descriptors));
@@ -139,7 +140,7 @@ impl QueueChannel {
 impl Drop for QueueChannel {
     fn drop(&mut self) {
         if self.is_listed.load(Relaxed) {
-            open_arenas::lock().forget_channel(self.channel);
+            lock_arenas().forget_channel(self.channel);
         }
     }
 }

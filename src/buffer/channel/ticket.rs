@@ -7,8 +7,9 @@ use super::import::{Source, import};
 use super::wire::{self, Arrival, BufferEntry, Entry};
 use crate::buffer::arena::file::name_of;
 use crate::buffer::handles::buffer::Buffer;
+use crate::buffer::holders::lock::lock_arenas;
 use crate::buffer::holders::open_arena::{Channel, OwnedSlot, TICKETS};
-use crate::buffer::holders::open_arenas::{self, OpenArenas};
+use crate::buffer::holders::open_arenas::OpenArenas;
 use crate::error::{Error, Result};
 use crate::sys::arena::file::open_in_process;
 use crate::sys::fd::untrusted::UntrustedFd;
@@ -38,7 +39,7 @@ impl Buffer {
     pub fn to_ticket(&self) -> Result<Vec<u8>> {
         let (reference, range) = self.shared()?;
         let (arena, block) = (reference.arena, reference.block);
-        let mut arenas = open_arenas::lock();
+        let mut arenas = lock_arenas();
         let open = arenas.get(arena)?;
         let fd = open.arena.descriptor()?.unwrap_or(-1);
         let kept = open.channels.get(&TICKETS).and_then(|own| Some(own.as_ref()?.slot));
@@ -69,7 +70,7 @@ impl Buffer {
             return Err(invalid());
         }
         let mut opened = Vec::new();
-        let mut arenas = open_arenas::lock();
+        let mut arenas = lock_arenas();
         match import(&mut arenas, ticket, TICKETS, &mut Issuer { pid, fd }, &mut opened) {
             Err(Error::Protocol(why)) => return Err(gone(pid, &why)),
             result => result?,

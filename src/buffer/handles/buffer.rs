@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, RwLockReadGuard};
 
 use super::frozen::FrozenBuffer;
 use super::range::part_of;
-use crate::buffer::holders::open_arenas;
+use crate::buffer::holders::lock::{hold_off_forks, lock_arenas};
 use crate::buffer::holders::placement::{ALIGN, allocate};
 use crate::buffer::holders::reference::Reference;
 use crate::error::{Error, Result};
@@ -84,7 +84,7 @@ impl Buffer {
     /// # Ok::<(), shmpipe::Error>(())
     /// ```
     pub fn containing(start: *const u8, len: usize) -> Option<Self> {
-        let (held, offset) = open_arenas::lock().find(start.addr(), len)?;
+        let (held, offset) = lock_arenas().find(start.addr(), len)?;
         let start = offset - held.range.start;
         Some(Self::over(Reference::new(held), start..start + len))
     }
@@ -150,7 +150,7 @@ impl Buffer {
         match &*self.storage {
             Storage::Shared(reference) => Memory::Shared(reference),
             Storage::Movable { moved, heap } => moved.get().map(Memory::Shared).unwrap_or_else(|| {
-                let _no_fork = open_arenas::hold_off_forks();
+                let _no_fork = hold_off_forks();
                 let heap = lock(heap);
                 moved.get().map_or(Memory::Heap { heap, _no_fork }, Memory::Shared)
             }),

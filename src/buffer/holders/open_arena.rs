@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::buffer::arena::allocator::{Allocator, MAX_WARM};
 use crate::buffer::arena::counts::{Block, Slot};
-use crate::buffer::arena::file::{Arena, ArenaId, anchor};
+use crate::buffer::arena::file::{Arena, ArenaId};
 use crate::error::{Error, Result};
 use crate::sys::memory::mapping::Mapping;
 use crate::sys::memory::window::Window;
@@ -22,12 +22,13 @@ pub(in crate::buffer) const TICKETS: Channel = u64::MAX;
 #[derive(Debug)]
 pub(in crate::buffer) struct OwnedSlot {
     pub(in crate::buffer) slot: Slot,
-    _anchor: Mapping,
+    /// It keeps the description, and so its lock, without a descriptor.
+    _lock: Mapping,
 }
 
 impl OwnedSlot {
     pub(in crate::buffer) fn new((slot, description): (Slot, OwnedFd)) -> Result<Self> {
-        Ok(Self { slot, _anchor: anchor(description.as_fd())? })
+        Ok(Self { slot, _lock: Mapping::read_only(description.as_fd(), 1)? })
     }
 }
 
@@ -161,7 +162,7 @@ impl OpenArena {
             return Some(lease);
         }
         self.send_leases.retain(|_, &mut lease| counts.is_open(lease));
-        let lease = counts.lease_of(channel).filter(|&lease| counts.add_in_flight(lease, block))?;
+        let lease = counts.leases_of(channel).next().filter(|&lease| counts.add_in_flight(lease, block))?;
         self.send_leases.insert(channel, lease);
         Some(lease)
     }

@@ -1,12 +1,10 @@
-//! All the arenas that this process has open, under one lock that a fork cannot catch half way.
+//! All the arenas that this process has open: joining them, and leaving them when they are idle.
 
-use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
+use std::sync::Weak;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard, Weak};
 use std::time::Duration;
 
 use super::open_arena::{Channel, HeldBlock, OpenArena, TICKETS};
@@ -14,8 +12,6 @@ use super::queue_descriptors::QueueDescriptors;
 use crate::buffer::arena::allocator::Allocator;
 use crate::buffer::arena::file::{Arena, ArenaId, largest_capacity};
 use crate::error::{Error, Result};
-use crate::sys::clock::coarse_millis;
-use crate::sys::process::fork::ForkHandlers;
 
 /// An arena that has not been used for this many milliseconds is idle.
 const IDLE: u64 = 1000;
@@ -30,26 +26,6 @@ const MAX_ARENAS: usize = 512;
 /// The same for its address space, unless two arenas can be larger.
 const MAX_MAPPED: u64 = 1 << 40;
 
-static OPEN_ARENAS: Mutex<OpenArenas> = Mutex::new(OpenArenas {
-    by_id: BTreeMap::new(),
-    queues: Vec::new(),
-    now: 0,
-    last_tidy: 0,
-    cold_bytes: 0,
-    orphans: 0,
-    joins_until_check: 0,
-});
-static FORK_HANDLERS: ForkHandlers = ForkHandlers::new(before_fork, in_parent, in_child);
-
-/// See [`hold_off_forks`].
-static NO_FORK: RwLock<()> = RwLock::new(());
-
-type Guards = (MutexGuard<'static, OpenArenas>, RwLockWriteGuard<'static, ()>);
-
-thread_local! {
-    static HELD_ACROSS_FORK: Cell<Option<ManuallyDrop<Guards>>> = const { Cell::new(None) };
-}
-
 pub(in crate::buffer) struct OpenArenas {
     pub(in crate::buffer) by_id: BTreeMap<ArenaId, OpenArena>,
     /// The queues that have carried attachments to or from this process.
@@ -57,6 +33,8 @@ pub(in crate::buffer) struct OpenArenas {
     /// When the lock was taken, in milliseconds.
     pub(in crate::buffer) now: u64,
     last_tidy: u64,
+    /// Whether a buffer or a channel was dropped since then.
+    has_dropped: bool,
     /// Allocated from untouched memory since the last search for dead holders.
     pub(in crate::buffer) cold_bytes: usize,
     /// The arenas that stay open although their creators have gone, as last counted.
@@ -65,40 +43,20 @@ pub(in crate::buffer) struct OpenArenas {
     joins_until_check: usize,
 }
 
-#[inline]
-pub(in crate::buffer) fn lock() -> MutexGuard<'static, OpenArenas> {
-    FORK_HANDLERS.register();
-    let mut arenas = crate::sys::lock(&OPEN_ARENAS);
-    arenas.now = coarse_millis();
-    arenas
-}
-
-/// For work under a buffer's own lock, which a child must not inherit locked. It comes before [`lock`].
-pub(in crate::buffer) fn hold_off_forks() -> RwLockReadGuard<'static, ()> {
-    FORK_HANDLERS.register();
-    NO_FORK.read().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// Lets go of idle memory and dead arenas, at most once a second. Call it whenever a sleep times out.
-/// It says how soon another call could give back more.
-pub fn tidy() -> Option<Duration> {
-    if !FORK_HANDLERS.is_registered() {
-        return None;
-    }
-    let mut arenas = lock();
-    arenas.tidy_if_due();
-    let is_recent = |last_use| arenas.last_tidy < last_use + IDLE;
-    let mut queues = arenas.queues.iter().filter_map(Weak::upgrade);
-    if arenas.by_id.values().any(|open| is_recent(open.last_use))
-        || queues.any(|queue| is_recent(queue.last_use.load(Relaxed)))
-    {
-        return Some(Duration::from_millis(IDLE));
-    }
-    // Only another process's drop or death can free more.
-    arenas.by_id.values().any(OpenArena::waits_for_others).then_some(Duration::from_millis(10 * IDLE))
-}
-
 impl OpenArenas {
+    pub(super) const fn new() -> Self {
+        Self {
+            by_id: BTreeMap::new(),
+            queues: Vec::new(),
+            now: 0,
+            last_tidy: 0,
+            has_dropped: false,
+            cold_bytes: 0,
+            orphans: 0,
+            joins_until_check: 0,
+        }
+    }
+
     /// An arena that is being used.
     #[inline]
     pub(in crate::buffer) fn get(&mut self, id: ArenaId) -> Result<&mut OpenArena> {
@@ -176,6 +134,7 @@ impl OpenArenas {
 
     /// The channel will bring no more buffers.
     pub(in crate::buffer) fn forget_channel(&mut self, channel: Channel) {
+        self.has_dropped |= !self.by_id.is_empty();
         for open in self.by_id.values_mut() {
             if open.channels.remove(&channel).is_some() && !open.is_done() {
                 open.free_unheld(self.now);
@@ -189,6 +148,7 @@ impl OpenArenas {
     pub(in crate::buffer) fn release(&mut self, id: ArenaId, block: u32, range: Range<usize>) {
         let Some(open) = self.by_id.get_mut(&id) else { return };
         open.release(block, range);
+        self.has_dropped = true;
         if open.allocator.is_some() {
             self.keep_to_budget();
         } else if open.is_done() {
@@ -214,11 +174,22 @@ impl OpenArenas {
         }
     }
 
+    /// How soon tidying could give back more, if at all.
+    pub(super) fn next_tidy(&self) -> Option<Duration> {
+        let queues = self.queues.iter().filter_map(|queue| Some(queue.upgrade()?.last_use.load(Relaxed)));
+        let mut last_uses = self.by_id.values().map(|open| open.last_use).chain(queues);
+        if self.has_dropped || last_uses.any(|last_use| self.last_tidy < last_use + IDLE) {
+            return Some(Duration::from_millis(IDLE));
+        }
+        // Only another process's drop or death can free more.
+        self.by_id.values().any(OpenArena::waits_for_others).then_some(Duration::from_millis(10 * IDLE))
+    }
+
     /// Gives back all that can be spared in the arenas that have been unused for `idle` milliseconds.
     #[cold]
     pub(in crate::buffer) fn tidy(&mut self, idle: u64) {
         let now = self.now;
-        self.last_tidy = now;
+        (self.last_tidy, self.has_dropped) = (now, false);
         let is_idle = |open: &OpenArena| now >= open.last_use + idle;
         for open in self.by_id.values_mut() {
             if is_idle(open) || now >= open.last_search + OVERDUE {
@@ -265,28 +236,4 @@ impl OpenArenas {
         leaving.iter().filter_map(|id| self.by_id.remove(id)).for_each(OpenArena::leave);
         self.orphans = self.by_id.values().filter(|open| open.arena.is_orphan()).count();
     }
-}
-
-extern "C" fn before_fork() {
-    let no_fork = NO_FORK.write().unwrap_or_else(PoisonError::into_inner);
-    let mut arenas = crate::sys::lock(&OPEN_ARENAS);
-    arenas.by_id.values_mut().for_each(OpenArena::before_fork);
-    HELD_ACROSS_FORK.set(Some(ManuallyDrop::new((arenas, no_fork))));
-}
-
-extern "C" fn in_parent() {
-    after_fork(false);
-}
-
-extern "C" fn in_child() {
-    FORK_HANDLERS.ran_in_child();
-    after_fork(true);
-}
-
-fn after_fork(in_child: bool) {
-    let Some((mut arenas, _no_fork)) = HELD_ACROSS_FORK.take().map(ManuallyDrop::into_inner) else { return };
-    arenas.by_id.retain(|_, open| {
-        open.after_fork(in_child);
-        !(in_child && open.is_done())
-    });
 }

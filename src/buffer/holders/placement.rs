@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
+use super::lock::lock_arenas;
 use super::open_arena::{HeldBlock, OpenArena};
-use super::open_arenas::{self, OpenArenas};
+use super::open_arenas::OpenArenas;
 use super::reference::Reference;
 use crate::buffer::arena::allocator::Allocator;
 use crate::buffer::arena::file::{Arena, ArenaId, MAX_BLOCKS, MAX_SPARE_CAPACITY, TABLE_ALIGN, table_len};
@@ -24,7 +25,7 @@ pub(in crate::buffer) fn allocate(len: usize, zeroed: bool) -> Result<Reference>
     check_memory(len as u64)?;
     let size = len.max(1).next_multiple_of(ALIGN);
     let (held, used_before) = {
-        let mut arenas = open_arenas::lock();
+        let mut arenas = lock_arenas();
         let allocated = arenas.allocate(size).or_else(|_| {
             arenas.tidy(0);
             arenas.allocate(size)

@@ -2,8 +2,8 @@
 
 use std::ops::{Deref, Range};
 
+use super::lock::lock_arenas;
 use super::open_arena::HeldBlock;
-use super::open_arenas;
 use crate::buffer::arena::file::ArenaId;
 
 /// Dropping it locks the open arenas, so it must never be dropped under that lock.
@@ -35,6 +35,6 @@ impl Deref for Reference {
 
 impl Drop for Release {
     fn drop(&mut self) {
-        open_arenas::lock().release(self.0, self.1, self.2.clone());
+        lock_arenas().release(self.0, self.1, self.2.clone());
     }
 }

@@ -8,8 +8,8 @@ use super::cells::Handover;
 use super::cells::{CellRef, Kind, MAX_WAITERS, in_a_cell};
 use super::lock::LockGuard;
 use crate::error::{Error, Result};
-use crate::sync::deadline::{Deadline, in_time};
 use crate::sync::protocol::waitlist::WaitEntry;
+use crate::sync::wait::{Wait, in_time};
 use crate::sys::process::fork::Process;
 
 /// A condition variable. Waiters wake in the order in which they came, never without a notification, and
@@ -119,7 +119,7 @@ impl Waiter<'_> {
     /// Waits for a notification, or fails with [`Error::TimedOut`] and keeps its place.
     pub fn wait_timeout(&self, timeout: Duration) -> Result<()> {
         self.process.check()?;
-        in_time(self.entry.wait(&mut Deadline::after(timeout)))
+        in_time(self.entry.wait(&mut Wait::after(timeout)))
     }
 
     /// Leaves the waiters, and says whether a notification came, even after the last timeout.

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::cells::{CellRef, Kind, in_a_cell};
 use crate::error::Result;
-use crate::sync::deadline::{Deadline, at_once};
 use crate::sync::protocol::caller::Participant;
 use crate::sync::protocol::mutex::Taken;
+use crate::sync::wait::{Wait, at_once};
 
 /// A lock between threads and processes, which passes to the next taker when its holder's process dies.
 ///
@@ -60,7 +60,7 @@ impl Lock {
     /// Waits for the lock, or fails with [`Error::TimedOut`](crate::Error::TimedOut).
     #[inline]
     pub fn lock_timeout(&self, timeout: Duration) -> Result<LockGuard<'_>> {
-        match self.cell.get().mutex.acquire(&self.cell.me()?, &mut Deadline::for_lock(timeout)) {
+        match self.cell.get().mutex.acquire(&self.cell.me()?, &mut Wait::for_lock(timeout)) {
             Some(taken) => Ok(LockGuard { lock: self, holder_died: taken == Taken::HolderDied }),
             None => Err(self.cell.gave_up()),
         }
@@ -69,8 +69,7 @@ impl Lock {
     /// Waits until the lock is free or its holder dead, without taking it, or times out.
     #[doc(hidden)]
     pub fn wait_until_free(&self, timeout: Duration) -> Result<()> {
-        let is_free =
-            self.cell.get().mutex.wait_until_free(&self.cell.me()?, &mut Deadline::for_lock(timeout));
+        let is_free = self.cell.get().mutex.wait_until_free(&self.cell.me()?, &mut Wait::for_lock(timeout));
         if is_free { Ok(()) } else { Err(self.cell.gave_up()) }
     }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::cells::{CellRef, Kind, in_a_cell};
 use super::lock::Lock;
 use crate::error::Result;
-use crate::sync::deadline::at_once;
+use crate::sync::wait::at_once;
 use crate::sys::process::fork::Process;
 use crate::sys::shim::Ordering::Relaxed;
 

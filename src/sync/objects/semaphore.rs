@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::cells::{CellRef, Kind, in_a_cell};
 use crate::error::{Error, Result};
-use crate::sync::deadline::{Deadline, at_once, in_time};
+use crate::sync::wait::{Wait, at_once, in_time};
 use crate::sys::shim::Ordering::Relaxed;
 
 /// A number of permits, which threads and processes take and add.
@@ -58,13 +58,13 @@ impl Semaphore {
 
     /// Waits for a permit, or fails with [`Error::TimedOut`].
     pub fn acquire_timeout(&self, timeout: Duration) -> Result<()> {
-        in_time(self.cell.get().permits.acquire(&mut Deadline::after(timeout)))
+        in_time(self.cell.get().permits.acquire(&mut Wait::after(timeout)))
     }
 
     /// Waits until a permit is free, without taking it, or fails with [`Error::TimedOut`].
     #[doc(hidden)]
     pub fn wait_for_permit(&self, timeout: Duration) -> Result<()> {
-        in_time(self.cell.get().permits.wait_until_available(&mut Deadline::after(timeout)))
+        in_time(self.cell.get().permits.wait_until_available(&mut Wait::after(timeout)))
     }
 
     /// Adds a permit, or fails with [`Error::InvalidInput`] if the semaphore can hold no more.

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::stream;
 use crate::error::{Error, Result};
-use crate::sync::deadline::{Deadline, in_time};
 use crate::sync::participants::Preamble;
 use crate::sync::protocol::chunks::Chunks;
 use crate::sync::protocol::queue_state::FullQueueState;
+use crate::sync::wait::{Wait, in_time};
 use crate::sync::watch::Watch;
 use crate::sys::shim::Ordering::Relaxed;
 use crate::sys::shim::{AtomicU64, Shareable, Shared};
@@ -74,12 +74,12 @@ impl QueueCounts {
 
     /// Waits until there is an item, without taking it, or fails with [`Error::TimedOut`].
     pub fn wait_for_item(&self, timeout: Duration) -> Result<()> {
-        in_time(self.layout.state.wait_for_item(&mut Deadline::after(timeout)))
+        in_time(self.layout.state.wait_for_item(&mut Wait::after(timeout)))
     }
 
     /// Waits until there is room, without using it, or fails with [`Error::TimedOut`].
     pub fn wait_for_room(&self, timeout: Duration) -> Result<()> {
-        in_time(self.layout.state.wait_for_room(&mut Deadline::after(timeout), self.capacity))
+        in_time(self.layout.state.wait_for_room(&mut Wait::after(timeout), self.capacity))
     }
 }
 

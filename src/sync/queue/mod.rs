@@ -17,9 +17,9 @@ use self::item::{Incoming, Outgoing};
 pub use self::options::{GetOptions, PutOptions};
 use self::stream::{Storage, Stream};
 use super::Watch;
-use super::deadline::{Deadline, at_once};
 use super::participants::{self, Participants, ThisProcess};
 use super::protocol::queue_state::{FullQueueState, TAKERS};
+use super::wait::{Wait, at_once};
 use crate::buffer::{Attachment, QueueChannel, QueueExport};
 use crate::error::{Error, Result};
 use crate::sys::fd::checked::CheckedFd;
@@ -166,8 +166,8 @@ impl Queue {
     /// ```
     pub fn put_with(&self, bytes: &[u8], options: PutOptions<'_>) -> Result<()> {
         let PutOptions { attachments, tag, timeout } = options;
-        let deadline = &mut deadline(timeout);
-        let attempt = || deadline.retry(|_| self.0.channel.export(attachments));
+        let wait = &mut wait_for(timeout);
+        let attempt = || wait.retry(|_| self.0.channel.export(attachments));
         let export = (!attachments.is_empty()).then(attempt).transpose()?;
         let mut outgoing = Outgoing {
             stream: self.stream(),
@@ -175,7 +175,7 @@ impl Queue {
             bytes,
             tag,
         };
-        let put = self.state().put(&self.me()?, deadline, self.0.counts.capacity, &mut outgoing);
+        let put = self.state().put(&self.me()?, wait, self.0.counts.capacity, &mut outgoing);
         put.map_err(|error| self.0.participants.explain(error))?;
         if let Some(export) = export {
             export.sent();
@@ -221,13 +221,13 @@ impl Queue {
         item.bytes.clear();
         item.attachments.clear();
         let taker = options.taker.map(checked_taker).transpose()?;
-        let deadline = &mut deadline(options.timeout).interruptible(options.interruptible);
-        let got = deadline.retry(|deadline| {
+        let wait = &mut wait_for(options.timeout).interruptible(options.interruptible);
+        let got = wait.retry(|wait| {
             let mut incoming = self.incoming(item, options);
-            let got = self.state().get(&self.me()?, deadline, taker, &mut incoming);
+            let got = self.state().get(&self.me()?, wait, taker, &mut incoming);
             got.and(incoming.loss.map_or(Ok(()), Err)).inspect_err(|_| item.bytes.clear())
         });
-        got.map_err(|error| self.0.participants.explain(deadline.explain(error)))
+        got.map_err(|error| self.0.participants.explain(wait.explain(error)))
     }
 
     /// Removes and returns the tag of the last item that `taker` got, if it got one since the last call.
@@ -239,11 +239,11 @@ impl Queue {
 
     /// As [`Queue::take_receipt`], or fails with [`Error::TimedOut`] if a consumer stays in the middle of a get.
     pub fn take_receipt_timeout(&self, taker: u32, timeout: Duration) -> Result<Option<u64>> {
-        let (me, deadline) = (self.me()?, &mut Deadline::for_lock(timeout));
+        let (me, wait) = (self.me()?, &mut Wait::for_lock(timeout));
         self.state()
             .take_receipt(
                 &me,
-                deadline,
+                wait,
                 checked_taker(taker)?,
                 &mut self.incoming(&mut Item::default(), GetOptions::new()),
             )
@@ -347,8 +347,8 @@ impl fmt::Debug for Queue {
     }
 }
 
-fn deadline(timeout: Option<Duration>) -> Deadline {
-    Deadline::after(timeout.unwrap_or(Duration::MAX))
+fn wait_for(timeout: Option<Duration>) -> Wait {
+    Wait::after(timeout.unwrap_or(Duration::MAX))
 }
 
 fn checked_taker(taker: u32) -> Result<u32> {

@@ -10,12 +10,16 @@ use crate::error::{During, Error, Result};
 use crate::sys::fd::checked::CheckedFd;
 use crate::sys::fd::socket;
 use crate::sys::fd::untrusted::close_all;
-use crate::sys::files::{descriptor_limit, lock_byte, reopen, unlock_byte};
+use crate::sys::files::{lock_byte, reopen, unlock_byte};
 
 /// What each descriptor is stored under.
 pub(crate) type Label = [u8; 25];
 
 const LABEL_LEN: usize = size_of::<Label>();
+/// So many descriptors are stored with no regard for the user's other sockets.
+const ALWAYS_ADMITTED: usize = 4;
+/// The most room for descriptors in flight that stores leave to those.
+const KEPT_FOR_OTHERS: usize = 128;
 /// The byte of the lock file that is locked.
 const LOCK_BYTE: u32 = 0;
 
@@ -54,7 +58,7 @@ impl FdStore {
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.ends[1].get().map_or(0, |output| queued(output, libc::FIONREAD as _) / LABEL_LEN)
+        self.ends[1].get().map_or(0, |output| socket::unread_input(output) / LABEL_LEN)
     }
 
     /// Shuts out all others, or fails with `WouldBlock`.
@@ -77,7 +81,7 @@ pub(crate) struct LockedFdStore<'a> {
 
 impl LockedFdStore<'_> {
     pub(crate) fn len(&self) -> usize {
-        queued(self.ends[1], libc::FIONREAD as _) / LABEL_LEN
+        socket::unread_input(self.ends[1]) / LABEL_LEN
     }
 
     pub(crate) fn put(&self, label: &Label, fd: BorrowedFd<'_>) -> Result<()> {
@@ -85,17 +89,25 @@ impl LockedFdStore<'_> {
         const HEADROOM: usize = 8192;
         let [input, _] = self.ends;
         let capacity = getsockopt(&input, sockopt::SndBuf).during("inspect a socket")?;
-        if queued(input, libc::TIOCOUTQ as _) + HEADROOM > capacity {
+        if socket::unread_output(input) + HEADROOM > capacity {
             return Err(Error::exhausted(format!(
                 "the queue holds {} arenas and descriptors, all that net.core.wmem_max allows; take items out first",
                 self.len()
             )));
         }
-        // That takes one more descriptor in flight, too, and the user's other sockets share the limit.
-        if self.len() as u64 >= descriptor_limit() / 4 * 3 {
+        let (len, limit) = (self.len(), socket::descriptor_limit());
+        if len >= limit / 4 * 3 || len >= ALWAYS_ADMITTED && !self.user_has_room(limit) {
             return Err(Error::os("put a descriptor in a queue", Errno::ETOOMANYREFS));
         }
         socket::send(input, label, &[fd])
+    }
+
+    /// Whether this user's other sockets would keep some room for descriptors in flight, which the kernel counts
+    /// over all the user's processes. It tells the count only by refusing, so this sends that many to itself.
+    fn user_has_room(&self, limit: usize) -> bool {
+        let Ok((input, _output)) = socket::pair() else { return true };
+        let copies = vec![self.description.as_fd(); (limit / 8).clamp(1, KEPT_FOR_OTHERS)];
+        [&copies[..], &copies[..1]].iter().all(|fds| socket::send(input.as_fd(), &[0], fds).is_ok())
     }
 
     /// A copy of the descriptor under `label`.
@@ -160,12 +172,4 @@ impl Drop for LockedFdStore<'_> {
         // Closing is not enough: a child that is being spawned has a copy of the descriptor.
         unlock_byte(&self.description, LOCK_BYTE);
     }
-}
-
-/// `request` is `FIONREAD` or `TIOCOUTQ`.
-fn queued(socket: BorrowedFd<'_>, request: libc::Ioctl) -> usize {
-    let mut bytes: libc::c_int = 0;
-    // SAFETY: both requests write one int.
-    unsafe { libc::ioctl(socket.as_raw_fd(), request, &raw mut bytes) };
-    bytes as usize
 }

@@ -113,9 +113,23 @@ pub(crate) fn descriptor_limit() -> usize {
 
 /// Whether the peer has yet to read something that was sent.
 pub(crate) fn has_unread_output(socket: BorrowedFd<'_>) -> bool {
+    unread_output(socket) > 0
+}
+
+/// The memory that the peer's unread bytes take, with the kernel's overhead.
+pub(crate) fn unread_output(socket: BorrowedFd<'_>) -> usize {
+    queued(socket, libc::TIOCOUTQ as _)
+}
+
+pub(crate) fn unread_input(socket: BorrowedFd<'_>) -> usize {
+    queued(socket, libc::FIONREAD as _)
+}
+
+fn queued(socket: BorrowedFd<'_>, request: libc::Ioctl) -> usize {
     let mut bytes: libc::c_int = 0;
-    // SAFETY: the request writes one `int`.
-    unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) == 0 && bytes > 0 }
+    // SAFETY: both requests write one `int`.
+    unsafe { libc::ioctl(socket.as_raw_fd(), request, &raw mut bytes) };
+    bytes as usize
 }
 
 pub(crate) fn connect(socket: BorrowedFd<'_>, address: &UnixAddr) -> nix::Result<()> {

@@ -1,4 +1,4 @@
-//! How much memory, address space and descriptors this process may use.
+//! How much memory, address space and file size this process may use.
 //!
 //! Shared memory is committed as it is touched, so the kernel grants any size and kills later. Sizes are
 //! therefore checked against these limits first.
@@ -29,10 +29,6 @@ pub(crate) fn check_len(len: u64) -> Result<()> {
 
 pub(crate) fn address_space_limit() -> u64 {
     soft_limit(Resource::RLIMIT_AS)
-}
-
-pub(crate) fn descriptor_limit() -> u64 {
-    soft_limit(Resource::RLIMIT_NOFILE)
 }
 
 fn soft_limit(resource: Resource) -> u64 {

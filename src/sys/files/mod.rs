@@ -14,8 +14,7 @@ pub(crate) use detach::Detached;
 pub(crate) use dir::{Access, Dir, EntryKind, Identity, Status, foreign_owner};
 pub(crate) use kept_open::KeptOpen;
 pub(crate) use limits::{
-    address_space_limit, check_len, check_memory, descriptor_limit, largest_file, machine_memory,
-    memory_limit,
+    address_space_limit, check_len, check_memory, largest_file, machine_memory, memory_limit,
 };
 pub(crate) use locks::{
     is_byte_locked, is_locked, is_locked_alone, lock_alone, lock_byte, lock_shared, reopen, unlock,

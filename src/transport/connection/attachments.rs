@@ -4,9 +4,11 @@ use std::mem;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-use crate::buffer::{Attachment, Exporter, Importer};
+use super::pair_leases::PairLeases;
+use crate::buffer::{Attachment, Exporter, Importer, StandingLeases};
 use crate::error::{Error, Result};
 use crate::ring::end::End;
+use crate::ring::header::Role;
 use crate::sys::fd::socket;
 use crate::transport::frames::{AttachmentSink, Progress, Writer};
 use crate::transport::link::Link;
@@ -18,6 +20,7 @@ const WITH_DESCRIPTORS: u8 = 1;
 
 pub(in crate::transport) struct Outgoing {
     exporter: Exporter,
+    pair: Option<PairLeases>,
     frame: Vec<u8>,
 }
 
@@ -25,7 +28,12 @@ impl Outgoing {
     pub(in crate::transport) fn new(link: &Link) -> Self {
         // The other end of a pair may be in a new process for each message.
         let exporter = if link.is_portable() { Exporter::self_contained() } else { Exporter::default() };
-        Self { exporter, frame: Vec::new() }
+        Self { exporter, pair: link.is_portable().then(PairLeases::default), frame: Vec::new() }
+    }
+
+    /// Another process may have sent on this end of a pair meanwhile.
+    pub(in crate::transport) fn forget_leases(&mut self) {
+        self.pair.iter_mut().for_each(|pair| *pair = PairLeases::default());
     }
 
     /// Opens a message with `attachments`, or does nothing and fails.
@@ -36,15 +44,26 @@ impl Outgoing {
         attachments: &[Attachment],
         progress: &mut Progress,
     ) -> Result<()> {
-        let parcel = self.exporter.export(attachments)?;
-        let fds = parcel.fds();
+        let reader = writer.end.header().side(Role::Consumer);
+        let on_standing = self.pair.as_mut().map_or(Ok(None), |pair| pair.export(reader, attachments))?;
+        let (exported, new_leases) = match on_standing {
+            Some(exported) => exported,
+            None => (self.exporter.export(attachments)?, None),
+        };
+        let fds = exported.fds();
         self.frame.clear();
         self.frame.push(if fds.is_empty() { 0 } else { WITH_DESCRIPTORS });
-        self.frame.extend_from_slice(parcel.bytes());
+        self.frame.extend_from_slice(exported.bytes());
         writer.write_attachments(&self.frame, progress, |end| {
-            if fds.is_empty() { Ok(()) } else { send_descriptors(link, end, &fds) }
+            if !fds.is_empty() {
+                send_descriptors(link, end, &fds)?;
+                if let Some(pair) = &mut self.pair {
+                    pair.sent_record(end.header().side(Role::Consumer), end.cursor(), new_leases);
+                }
+            }
+            Ok(())
         })?;
-        parcel.sent();
+        exported.sent();
         Ok(())
     }
 }
@@ -107,9 +126,18 @@ impl Drop for Incoming {
 impl AttachmentSink for Incoming {
     fn arrived(&mut self, position: u64, bytes: &[u8]) -> Result<()> {
         self.pending = match bytes {
-            [0, list @ ..] => self.importer.import(list, Vec::new())?,
+            [0, list @ ..] => match self.importer.import(list, Vec::new()) {
+                // An earlier reader of a pair may have been the one to get the arena.
+                Err(error @ Error::Protocol(_)) => {
+                    self.importer.import_standing(list, self.link.standing_descriptors()?.ok_or(error)?)?
+                }
+                attachments => attachments?,
+            },
+            [WITH_DESCRIPTORS, list @ ..] if self.link.is_portable() && StandingLeases::come_with(list) => {
+                self.link.with_descriptors(position, true, |fds| self.importer.import_standing(list, fds))?
+            }
             [WITH_DESCRIPTORS, list @ ..] => {
-                self.link.with_descriptors(position, |fds| self.importer.import(list, fds))?
+                self.link.with_descriptors(position, false, |fds| self.importer.import(list, fds))?
             }
             _ => return Err(Error::Protocol("a bad list of attachments".into())),
         };

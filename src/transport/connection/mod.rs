@@ -3,6 +3,7 @@
 mod attachments;
 mod blocking;
 mod in_place;
+mod pair_leases;
 mod receiver;
 mod sender;
 mod shutdown;

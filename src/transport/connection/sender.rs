@@ -319,6 +319,7 @@ impl Sender {
         if let Some(writer) = &mut self.writer {
             let is_held = writer.end.own_side().holder() != FREE;
             if self.link.take_over(&mut writer.end)? && (is_held || writer.end.cursor() != 0) {
+                self.attachments.forget_leases();
                 writer.restart();
             }
             writer.end.take_events();

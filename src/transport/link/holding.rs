@@ -36,13 +36,21 @@ impl Link {
             return Ok(false);
         }
         socket.get()?;
-        take(end, claim).map(|()| true)
+        take(end, claim)?;
+        if end.role() == Role::Consumer {
+            self.announce_reader(claim);
+        }
+        Ok(true)
     }
 
     /// Gives up a pair's role without closing it, so that the peer will not take our exit for a death.
     pub(in crate::transport) fn release(&self, role: Role) {
         if let (true, Some(ring)) = (self.is_portable(), self.ring(role)) {
-            self.state.lock().claim.inspect(|&claim| ring.side(role).release(claim));
+            let state = self.state.lock();
+            if role == Role::Consumer {
+                self.remove_standing_record_now(&state);
+            }
+            state.claim.inspect(|&claim| ring.side(role).release(claim));
         }
     }
 
@@ -61,6 +69,8 @@ impl Link {
         let Socket::Portable { socket, inbox, outbox, .. } = &self.socket else {
             return Err(Error::InvalidInput("only the ends of Connection::pair() can be handed over".into()));
         };
+        // The next reader may be of release 0.1.0.
+        self.announce_reader(0);
         Ok([socket.get()?].into_iter().chain(inbox.checked_fds()?).chain(outbox.checked_fds()?).collect())
     }
 }

@@ -11,7 +11,6 @@ use crate::ring::header::{CLOSED, FREE, Role};
 use crate::sys::clock::coarse_millis;
 use crate::sys::fd::doorbell::Doorbell;
 use crate::sys::fd::socket;
-use crate::sys::fd::untrusted::UntrustedFd;
 use crate::transport::socket::record::{Record, refused};
 use crate::transport::socket::routes::{PeerWaker, Watcher};
 
@@ -112,6 +111,11 @@ impl Link {
             };
             match record {
                 first if self.outbox.get().is_none() => self.take_hello(state, first, may_have_fds)?,
+                Record::Descriptors { position }
+                    if wanted.is_none() && self.remove_standing_record(state, position) =>
+                {
+                    continue;
+                }
                 Record::Descriptors { position } if wanted.is_none_or(|wanted| wanted == position) => break,
                 Record::Nudge { asks } => {
                     Record::skip(self.as_fd(), may_have_fds);
@@ -169,10 +173,12 @@ impl Link {
         Ok(())
     }
 
-    /// Hands the descriptors of the frame at `position` to `import`. If that fails they stay on the socket.
+    /// Hands the descriptors of the frame at `position` to `import`. They stay on the socket if that fails,
+    /// or if they are `standing` leases.
     pub(in crate::transport) fn with_descriptors<T>(
         &self,
         position: u64,
+        standing: bool,
         import: impl FnOnce(Vec<OwnedFd>) -> Result<T>,
     ) -> Result<T> {
         let missing = || Error::Protocol("attachments came without their descriptors".into());
@@ -194,10 +200,13 @@ impl Link {
         {
             return Err(missing());
         }
-        // The record on the socket holds them too, so `import` makes no last close.
-        let fds = Record::peek_fds(self.as_fd())?.into_iter().map(UntrustedFd::trust).collect();
-        let imported = import(fds)?;
-        Record::discard(self.as_fd());
+        let imported = import(self.copy_descriptors()?)?;
+        state.claim.inspect(|&claim| self.announce_reader(claim));
+        if standing {
+            self.leave_record(position);
+        } else {
+            Record::discard(self.as_fd());
+        }
         // Records that waited behind this one have had their edge already.
         self.check_locked(&mut state);
         Ok(imported)

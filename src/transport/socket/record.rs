@@ -125,6 +125,11 @@ impl Record {
         }
     }
 
+    /// Whether no record waits behind the next.
+    pub(in crate::transport) fn is_last(socket: BorrowedFd<'_>) -> bool {
+        socket::unread_input(socket) <= SIZE
+    }
+
     /// Copies of the next record's descriptors. The record stays, so at the descriptor limit none is lost.
     pub(in crate::transport) fn peek_fds(socket: BorrowedFd<'_>) -> Result<Vec<UntrustedFd>> {
         let peeked = socket::peek_with_fds(socket, &mut [0; SIZE])?;

@@ -1,11 +1,11 @@
 //! How a real thread waits: against the clock, with an adaptive spin before it sleeps.
 
 use std::cell::RefCell;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::protocol::caller::WaitPolicy;
 use crate::error::{Error, Result};
-use crate::waiting::{Peer, Spinner};
+use crate::waiting::{Deadline, Peer, Spinner};
 
 /// What is waited for. A thread keeps a history of spins for each, since they pay at different times.
 #[derive(Clone, Copy, PartialEq)]
@@ -16,10 +16,9 @@ enum Awaited {
 
 thread_local!(static SPINS: [RefCell<Spinner>; 2] = Default::default());
 
-pub(super) struct Deadline {
-    timeout: Duration,
-    /// The clock is first read when there is something to wait for.
-    started: Option<Instant>,
+/// One call's wait.
+pub(super) struct Wait {
+    deadline: Deadline,
     awaited: Awaited,
     /// A spin failed, and the time has not run out since.
     asleep: bool,
@@ -28,7 +27,7 @@ pub(super) struct Deadline {
     one_sleep: bool,
 }
 
-impl Deadline {
+impl Wait {
     #[inline]
     pub(super) fn after(timeout: Duration) -> Self {
         Self::new(timeout, Awaited::Change)
@@ -41,7 +40,7 @@ impl Deadline {
 
     #[inline]
     fn new(timeout: Duration, awaited: Awaited) -> Self {
-        Self { timeout, started: None, awaited, asleep: false, slept: false, one_sleep: false }
+        Self { deadline: Deadline::after(timeout), awaited, asleep: false, slept: false, one_sleep: false }
     }
 
     /// Ends the wait after a sleep that brought nothing, as one does that a signal cut short.
@@ -67,19 +66,10 @@ impl Deadline {
     /// Says why a wait gave up.
     pub(super) fn explain(&mut self, error: Error) -> Error {
         match error {
-            Error::TimedOut if self.one_sleep && self.slept && !self.left().is_zero() => Error::Interrupted,
-            other => other,
-        }
-    }
-
-    fn left(&mut self) -> Duration {
-        match (self.timeout, self.started) {
-            (Duration::ZERO | Duration::MAX, _) => self.timeout,
-            (_, Some(started)) => self.timeout.saturating_sub(started.elapsed()),
-            (_, None) => {
-                self.started = Some(Instant::now());
-                self.timeout
+            Error::TimedOut if self.one_sleep && self.slept && !self.deadline.left().is_zero() => {
+                Error::Interrupted
             }
+            other => other,
         }
     }
 
@@ -88,9 +78,9 @@ impl Deadline {
     }
 }
 
-impl WaitPolicy for Deadline {
+impl WaitPolicy for Wait {
     fn spin(&mut self, ready: impl FnMut() -> bool) -> bool {
-        let left = self.left();
+        let left = self.deadline.left();
         if left.is_zero() {
             return false;
         }
@@ -104,21 +94,20 @@ impl WaitPolicy for Deadline {
         if again {
             crate::buffer::tidy();
         }
-        let left = if again && self.one_sleep { Duration::ZERO } else { self.left() };
+        let left = if again && self.one_sleep { Duration::ZERO } else { self.deadline.left() };
         self.asleep &= !left.is_zero();
         (!left.is_zero()).then(|| left.min(longest))
     }
 
     #[inline]
     fn for_brief_lock(&self) -> Self {
-        let left =
-            self.started.map_or(self.timeout, |started| self.timeout.saturating_sub(started.elapsed()));
+        let left = self.deadline.peek();
         // Never zero, so that even a caller with no time spins for a lock that is about to be free.
         Self::for_lock(left.max(Duration::from_nanos(1)))
     }
 }
 
-impl Drop for Deadline {
+impl Drop for Wait {
     #[inline]
     fn drop(&mut self) {
         if self.asleep {
