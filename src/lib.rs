@@ -18,6 +18,7 @@
 //! |---|---|
 //! | blocking calls | [`Listener`], [`Connection`] |
 //! | callbacks on one thread | [`callback`] |
+//! | one writer and many readers | [`broadcast`] |
 //! | settings and limits | [`ContextBuilder`] |
 //! | memory that crosses without a copy | [`buffer`] |
 //! | arrays and dicts that are found by name | [`named`] |
@@ -40,6 +41,7 @@ compile_error!("shmpipe works only on 64-bit Linux");
 
 #[cfg(any(feature = "mio", feature = "tokio"))]
 mod adapters;
+pub mod broadcast;
 pub mod buffer;
 pub mod cleanup;
 #[cfg(all(doctest, feature = "ndarray", feature = "serde", feature = "tokio"))]

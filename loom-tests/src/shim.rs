@@ -44,7 +44,7 @@ pub type Shared<T> = Arc<T>;
 
 /// A ring's data, with every byte checked for races. Clones share the bytes.
 #[derive(Clone)]
-pub struct Bytes(Arc<[UnsafeCell<u8>]>, u64);
+pub struct Bytes(Arc<[UnsafeCell<u8>]>, u64, Option<Arc<[loom::sync::atomic::AtomicU64]>>);
 
 // SAFETY: loom runs one thread at a time, and fails the model on any unordered access.
 unsafe impl Send for Bytes {}
@@ -54,7 +54,14 @@ unsafe impl Sync for Bytes {}
 #[expect(missing_docs, reason = "each method mirrors the shipped one")]
 impl Bytes {
     pub fn new(capacity: usize) -> Self {
-        Self((0..capacity).map(|_| UnsafeCell::new(0)).collect(), 0)
+        Self((0..capacity).map(|_| UnsafeCell::new(0)).collect(), 0, None)
+    }
+
+    /// For a reader that may race with the writer, and checks afterwards. Accesses are of whole words, and
+    /// each word that is read may be old or new.
+    pub fn racing(capacity: usize) -> Self {
+        let words = (0..capacity / 8).map(|_| loom::sync::atomic::AtomicU64::new(0)).collect();
+        Self(Self::new(capacity).0, 0, Some(words))
     }
 
     pub fn capacity(&self) -> usize {
@@ -87,6 +94,12 @@ impl Bytes {
     }
 
     pub fn write(&self, position: u64, from: &[u8]) {
+        if let Some(words) = &self.2 {
+            return (position as usize / 8..).zip(from.chunks(8)).for_each(|(index, word)| {
+                words[index % words.len()]
+                    .store(u64::from_le_bytes(word.try_into().unwrap()), Ordering::Relaxed);
+            });
+        }
         for (offset, &byte) in from.iter().enumerate() {
             // SAFETY: loom has checked that nothing else accesses the cell.
             self.cell(position, offset).with_mut(|cell| unsafe { *cell = byte });
@@ -94,6 +107,13 @@ impl Bytes {
     }
 
     pub fn read(&self, position: u64, into: &mut [u8]) {
+        if let Some(words) = &self.2 {
+            return (position as usize / 8..).zip(into.chunks_mut(8)).for_each(|(index, word)| {
+                word.copy_from_slice(
+                    &words[index % words.len()].load(Ordering::Relaxed).to_le_bytes()[..word.len()],
+                );
+            });
+        }
         for (offset, byte) in into.iter_mut().enumerate() {
             // SAFETY: loom has checked that nothing writes the cell.
             *byte = self.cell(position, offset).with(|cell| unsafe { *cell });

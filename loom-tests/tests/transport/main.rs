@@ -1,7 +1,8 @@
-//! Models of the ring, the wait protocol, the frames and the token ring. See `docs/verification.md`.
+//! Models of the ring, the wait protocol, the frames, the token ring and the broadcast ring. See `docs/verification.md`.
 
 mod peers;
 
+mod broadcast;
 mod bytes;
 mod compaction;
 mod messages;
@@ -15,6 +16,14 @@ mod error;
 #[allow(dead_code, unused_imports, reason = "the models use a part of each mounted file")]
 #[path = "../../../src/transport/frames/mod.rs"]
 mod frames;
+
+mod transport {
+    pub(crate) use crate::frames;
+}
+
+#[allow(dead_code, reason = "the models use a part of each mounted file")]
+#[path = "../../../src/broadcast/ring/mod.rs"]
+mod broadcast_ring;
 
 #[allow(dead_code, reason = "the models use a part of each mounted file")]
 #[path = "../../../src/reactor/tokens.rs"]

@@ -31,6 +31,7 @@
 //! A listener stays with the runtime that made it.
 
 mod alarm;
+pub mod broadcast;
 mod connection;
 mod driver;
 mod dual;

@@ -1,6 +1,7 @@
 //! The `shmpipe` command.
 
 mod bench;
+mod broadcast;
 mod doctor;
 mod names;
 mod netcat;
@@ -20,6 +21,10 @@ enum Command {
     Listen(netcat::Endpoint),
     /// Connect to a listener, and join it to standard input and output
     Connect(netcat::Endpoint),
+    /// Send each line of standard input to every subscriber
+    Publish(broadcast::Publish),
+    /// Write each of a publisher's messages to standard output, as a line
+    Subscribe(broadcast::Subscribe),
     /// Say what works on this machine, and what to change for what does not
     Doctor,
     Ls(names::Ls),
@@ -34,6 +39,8 @@ fn main() -> ExitCode {
         Command::Bench(bench) => bench.run(),
         Command::Listen(endpoint) => endpoint.listen(),
         Command::Connect(endpoint) => endpoint.connect(),
+        Command::Publish(publish) => publish.run(),
+        Command::Subscribe(subscribe) => subscribe.run(),
         Command::Doctor => doctor::run(),
         Command::Ls(ls) => ls.run().map_err(Into::into),
         Command::Rm(rm) => rm.run().map_err(Into::into),

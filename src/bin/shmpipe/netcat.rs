@@ -18,7 +18,7 @@ const LOOK_MILLIS: u8 = 50;
 #[derive(clap::Args)]
 pub struct Endpoint {
     /// An abstract name, or the absolute path of a socket file
-    name: Address,
+    pub name: Address,
     /// Also talk to this user id (default: your own and root)
     #[arg(long, value_name = "UID")]
     allow_user: Vec<u32>,
@@ -37,7 +37,7 @@ impl Endpoint {
         relay(self.context()?.connect(&self.name)?)
     }
 
-    fn context(&self) -> Result<Context> {
+    pub fn context(&self) -> Result<Context> {
         let builder =
             Context::builder().backing(if self.tmpfile { Backing::TmpFile } else { Backing::Memfd });
         Ok(self.allow_user.iter().fold(builder, |builder, &uid| builder.allow_user(uid)).build()?)

@@ -1,13 +1,13 @@
 //! Segments: nameless files in memory, which vanish with their last descriptor and mapping.
 
 use std::ffi::CStr;
-use std::os::fd::{AsFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 
 use memfd::{FileSeal, Memfd, MemfdOptions};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, SealFlag, fallocate, fcntl, open};
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use nix::sys::stat::{Mode, fstat};
+use nix::sys::stat::{Mode, fchmod, fstat};
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use nix::sys::statvfs::fstatvfs;
 use nix::unistd::ftruncate;
@@ -51,6 +51,37 @@ pub(crate) struct Segment {
 impl Segment {
     /// Makes `len` zeroed bytes. `label` shows in `/proc/PID/maps`.
     pub(crate) fn create(label: &CStr, len: usize, backing: Backing) -> Result<Self> {
+        Self::create_sealed(
+            label,
+            len,
+            backing,
+            &[FileSeal::SealShrink, FileSeal::SealGrow, FileSeal::SealSeal],
+        )
+    }
+
+    /// As [`Segment::create`], for a segment that only the mappings which `map` makes can write.
+    pub(crate) fn create_for_readers<T>(
+        label: &CStr,
+        len: usize,
+        backing: Backing,
+        map: impl FnOnce(&Self) -> Result<T>,
+    ) -> Result<(Self, T)> {
+        let mut segment =
+            Self::create_sealed(label, len, backing, &[FileSeal::SealShrink, FileSeal::SealGrow])?;
+        let mapped = map(&segment)?;
+        let add = |seals| fcntl(&segment.fd, FcntlArg::F_ADD_SEALS(seals));
+        if add(SealFlag::F_SEAL_FUTURE_WRITE | SealFlag::F_SEAL_SEAL).is_err() {
+            // Not a memfd, or Linux before 5.1. The file's owner can undo this; other users cannot.
+            let _ = add(SealFlag::F_SEAL_SEAL);
+            fchmod(&segment.fd, Mode::S_IRUSR).during("make a segment read-only")?;
+            let path = format!("/proc/self/fd/{}", segment.fd.as_fd().as_raw_fd());
+            let reopened = retry(|| open(path.as_str(), OFlag::O_RDONLY | OFlag::O_CLOEXEC, Mode::empty()));
+            segment.fd = CheckedFd::new(reopened.during("reopen a segment for reading")?);
+        }
+        Ok((segment, mapped))
+    }
+
+    fn create_sealed(label: &CStr, len: usize, backing: Backing, seals: &[FileSeal]) -> Result<Self> {
         let size = libc::off_t::try_from(len)
             .map_err(|_| Error::too_large("the segment", len as u64, libc::off_t::MAX as u64))?;
         if len as u64 > crate::sys::files::largest_file() {
@@ -66,7 +97,7 @@ impl Segment {
                 fd => {
                     let fd = fd.during("create a memfd")?;
                     retry(|| ftruncate(&fd, size)).during("size a memfd")?;
-                    (seal(fd, &[FileSeal::SealShrink, FileSeal::SealGrow, FileSeal::SealSeal])?, true)
+                    (seal(fd, seals)?, true)
                 }
             },
         };

@@ -4,4 +4,5 @@ pub(crate) mod fork;
 pub(crate) mod per_process;
 pub(crate) mod scheduler;
 pub(crate) mod setting;
+pub(crate) mod thread;
 pub(crate) mod user;
