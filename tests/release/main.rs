@@ -81,10 +81,11 @@ acts! {
     an_end_of_a_pair_is_handed_over: "pair" with FACES[..2];
     an_end_of_a_pair_reports_a_close: "pair-close" with FACES[..2];
     an_end_of_a_pair_reports_a_death: "pair-death" with FACES[..2];
+    buffers_pile_up_and_bounce_on_a_pair: "pair-buffers" with FACES[..1];
     locks_and_their_kin_are_shared: "locks" with FACES[..1];
     a_dead_holder_of_a_lock_is_noticed: "dead-holder" with FACES[..1];
     a_queue_is_shared: "queue" with FACES[..1];
-    packed_buffers_and_tickets_are_redeemed: "parcels" with FACES[..1];
+    packed_buffers_and_tickets_are_redeemed: "packed" with FACES[..1];
     a_bare_ring_and_a_trigger_are_shared: "parts" with FACES[..1];
 }
 

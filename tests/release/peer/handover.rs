@@ -57,6 +57,26 @@ pub fn pair(context: &Context, link: &mut Connection, leads: bool) -> Connection
     end
 }
 
+/// More buffers wait unread than today's sender gives leases of their own, and then many go to and fro.
+pub fn pair_buffers(context: &Context, link: &mut Connection, leads: bool) {
+    let mut end = pair(context, link, leads);
+    let send = |end: &mut Connection, round: u8| {
+        end.send_with(b"", &[Buffer::copy_from_slice(&[round]).unwrap().into()]).unwrap()
+    };
+    let receive = |end: &mut Connection, round: u8| {
+        end.recv().unwrap();
+        assert_eq!(Buffer::try_from(end.take_attachments().remove(0)).unwrap().to_vec(), [round]);
+    };
+    (0..30).for_each(|round| send(&mut end, round));
+    meet(link);
+    (0..30).for_each(|round| receive(&mut end, round));
+    for round in 0..100 {
+        send(&mut end, round);
+        receive(&mut end, round);
+    }
+    meet(link);
+}
+
 pub fn locks(link: &mut Connection, leads: bool) {
     let (lock, rlock) = (shared(link, leads, Lock::new), shared(link, leads, RLock::new));
     let (event, condition) = (shared(link, leads, Event::new), shared(link, leads, Condition::new));
@@ -149,7 +169,7 @@ fn check_three_kinds(attachments: Vec<Attachment>) {
 }
 
 /// Buffers by way of `pack` and of a ticket.
-pub fn parcels(link: &mut Connection, leads: bool) {
+pub fn packed(link: &mut Connection, leads: bool) {
     if leads {
         let (bytes, fds) = pack(&three_kinds()).unwrap();
         give(link, &bytes, fds);
