@@ -17,9 +17,9 @@ class Descriptor(_native.Descriptor):
     __slots__ = ()
 
     @staticmethod
-    def lend(number: int, owner: object) -> "Descriptor":
+    def borrowed(number: int, owner: object) -> "Descriptor":
         """One object for all who share a descriptor and never close it, so that it is pickled once."""
-        return _lent.get(number) or _lent.setdefault(number, Descriptor(number, owner))
+        return _borrowed.get(number) or _borrowed.setdefault(number, Descriptor(number, owner))
 
     def lasting(self) -> "Descriptor":
         """One that stays open, and is shared with all who keep the same file."""
@@ -36,7 +36,7 @@ class Descriptor(_native.Descriptor):
         )
 
 
-_lent: WeakValueDictionary[int, Descriptor] = WeakValueDictionary()
+_borrowed: WeakValueDictionary[int, Descriptor] = WeakValueDictionary()
 _kept: WeakValueDictionary[tuple[int, int, int], Descriptor] = WeakValueDictionary()
 
 _native.set_hook("descriptor", Descriptor)

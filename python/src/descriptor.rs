@@ -65,7 +65,7 @@ pub fn closed_by_the_program() -> PyErr {
 
 /// A `Descriptor` for `fd`, which `owner` keeps open while it lives. It is what a `__reduce__` returns.
 pub fn borrowed<'py>(fd: BorrowedFd<'_>, owner: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
-    DESCRIPTOR.get(owner.py())?.call_method1(name!(owner.py(), "lend"), (fd.as_raw_fd(), owner))
+    DESCRIPTOR.get(owner.py())?.call_method1(name!(owner.py(), "borrowed"), (fd.as_raw_fd(), owner))
 }
 
 /// A `Descriptor` that closes `fd` when it is dropped.

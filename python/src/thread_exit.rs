@@ -65,7 +65,7 @@ mod glibc {
     }
 
     extern "C" fn sleep_if_python_has_ended(_: *mut c_void) {
-        while super::python_has_ended() {
+        while crate::thread_exit::python_has_ended() {
             // SAFETY: it has no preconditions.
             unsafe { libc::pause() };
         }

@@ -1,8 +1,6 @@
 """Queues. Tests that take `library` also run multiprocessing's."""
 
-import itertools
 import os
-import random
 import resource
 import signal
 import threading
@@ -11,7 +9,7 @@ from queue import Empty, Full
 
 import numpy as np
 import pytest
-from support import DEADLINE, MOMENT, finish, interrupted, until
+from support import DEADLINE, MOMENT, finish, interrupted
 
 import shmpipe
 
@@ -228,35 +226,13 @@ class Unloadable:
         return int, ("not a number",)
 
 
-def test_an_item_that_cannot_be_unpickled_raises_once_and_is_named_in_the_receipt():
+def test_an_item_that_cannot_be_unpickled_raises_once():
     queue = shmpipe.Queue()
-    queue._put_tagged(Unloadable(), 41)
+    queue.put(Unloadable())
     queue.put("next")
     with pytest.raises(ValueError, match="not a number"):
-        queue._get_as(3)
-    with pytest.raises(ValueError, match="taker"):
-        queue._get_as(1 << 14)
-    assert (queue._take_receipt(3), queue._take_receipt(3), queue.get()) == (41, None, "next")
-
-
-def test_no_job_vanishes_when_its_workers_are_killed_at_random(fork, start):
-    def work():
-        while True:
-            results.put(jobs._get_as(0)[0])
-
-    jobs, results = shmpipe.Queue(), shmpipe.Queue()
-    numbers, chance, accounted = itertools.count(), random.Random(5), set()
-    for _ in range(40):
-        while jobs.qsize() < 3000:
-            number = next(numbers)
-            jobs._put_tagged((number, b"x" * chance.choice([1, 1, 5000])), number)
-        worker = start(fork, work)
-        until(lambda: not results.empty())
-        worker.kill()
-        finish(worker, -signal.SIGKILL)
-        accounted |= {*drain(results), jobs._take_receipt(0)}
-    left = [number for number, _ in drain(jobs)]
-    assert sorted([*accounted, *left]) == list(range(next(numbers)))
+        queue.get()
+    assert queue.get() == "next"
 
 
 def test_the_others_go_on_and_see_whole_items_while_producers_are_killed(fork, start):

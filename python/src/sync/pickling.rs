@@ -18,7 +18,7 @@ pub type Reduction<'py> = (Bound<'py, PyAny>, (Bound<'py, PyAny>, u32));
 
 pub fn reduce<'py>(this: &Bound<'py, PyAny>, inner: &impl Handover) -> PyResult<Reduction<'py>> {
     let open = this.get_type().getattr(name!(this.py(), "_open"))?;
-    Ok((open, (descriptor::borrowed(inner.as_fd(), this)?, inner.key())))
+    Ok((open, (descriptor::borrowed(inner.checked_fd().or_raise()?, this)?, inner.key())))
 }
 
 pub fn identity(inner: &impl Handover) -> PyResult<(u64, u32)> {

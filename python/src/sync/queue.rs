@@ -55,16 +55,9 @@ impl Queue {
 
     /// False if the time ran out.
     #[inline]
-    fn add(
-        &self,
-        obj: &Bound<'_, PyAny>,
-        timeout: Option<Duration>,
-        grace: Duration,
-        tag: u64,
-    ) -> PyResult<bool> {
+    fn add(&self, obj: &Bound<'_, PyAny>, timeout: Option<Duration>, grace: Duration) -> PyResult<bool> {
         let (queue, packed) = (self.handle()?, codec::pack(obj)?);
-        let (bytes, options) =
-            (&packed.bytes[..], PutOptions::new().attachments(&packed.attachments).tag(tag));
+        let (bytes, options) = (&packed.bytes[..], PutOptions::new().attachments(&packed.attachments));
         let attempt = |slice| queue.put_with(bytes, options.timeout(slice));
         if bytes.len() <= SMALL_ITEM {
             match attempt(Duration::ZERO) {
@@ -81,9 +74,9 @@ impl Queue {
         py: Python<'py>,
         timeout: Option<Duration>,
         grace: Duration,
-        options: GetOptions,
     ) -> PyResult<Option<Bound<'py, PyAny>>> {
         let (queue, mut item, mut bytes) = (self.handle()?, Item::default(), Scratch::new());
+        let options = GetOptions::new();
         mem::swap(&mut item.bytes, &mut bytes);
         let got = match queue.get_with(&mut item, options.timeout(Duration::ZERO).max_len(SMALL_ITEM)) {
             Err(Error::TimedOut | Error::TooLarge { .. }) => {
@@ -114,13 +107,13 @@ impl Queue {
     fn put(&self, obj: &Bound<'_, PyAny>, block: Block, timeout: Option<f64>) -> PyResult<()> {
         // Nobody expects `Full` of a queue with no limit, however long another producer takes.
         let timeout = self.counts.capacity().and(block.timeout(timeout)?);
-        if self.add(obj, timeout, GRACE, 0)? { Ok(()) } else { Err(FULL.raise(obj.py(), ())) }
+        if self.add(obj, timeout, GRACE)? { Ok(()) } else { Err(FULL.raise(obj.py(), ())) }
     }
 
     /// Removes and returns the oldest object. Raises `Empty` if there is none in time.
     #[pyo3(signature = (block = Block(true), timeout = None), text_signature = "($self, block=True, timeout=None)")]
     fn get<'py>(&self, py: Python<'py>, block: Block, timeout: Option<f64>) -> PyResult<Bound<'py, PyAny>> {
-        self.remove(py, block.timeout(timeout)?, GRACE, GetOptions::new())?.ok_or_else(|| EMPTY.raise(py, ()))
+        self.remove(py, block.timeout(timeout)?, GRACE)?.ok_or_else(|| EMPTY.raise(py, ()))
     }
 
     /// The same as `put(obj, False)`.
@@ -133,30 +126,12 @@ impl Queue {
         self.get(py, Block(false), None)
     }
 
-    /// As `put`, with a number that names `obj` in a consumer's receipt.
-    fn _put_tagged(&self, obj: &Bound<'_, PyAny>, tag: u64) -> PyResult<()> {
-        self.add(obj, None, GRACE, tag).map(drop)
-    }
-
-    /// As `get`, and the same step writes the object's tag into the receipt of `taker`.
-    #[pyo3(signature = (taker, timeout = None))]
-    fn _get_as<'py>(&self, py: Python<'py>, taker: u32, timeout: Option<f64>) -> PyResult<Bound<'py, PyAny>> {
-        self.remove(py, wait::timeout(timeout)?, GRACE, GetOptions::new().taker(taker))?
-            .ok_or_else(|| EMPTY.raise(py, ()))
-    }
-
-    /// Removes and returns the tag of the last item that `taker` got, or `None`.
-    fn _take_receipt(&self, py: Python<'_>, taker: u32) -> PyResult<Option<u64>> {
-        let queue = self.handle()?;
-        Ok(wait::in_slices(py, None, |slice| queue.take_receipt_timeout(taker, slice))?.flatten())
-    }
-
     fn _put_step(&self, obj: &Bound<'_, PyAny>, seconds: f64) -> PyResult<Step<()>> {
-        Ok(self.add(obj, wait::timeout(Some(seconds))?, Duration::ZERO, 0)?.then_some(()).into())
+        Ok(self.add(obj, wait::timeout(Some(seconds))?, Duration::ZERO)?.then_some(()).into())
     }
 
     fn _get_step<'py>(&self, py: Python<'py>, seconds: f64) -> PyResult<Step<Bound<'py, PyAny>>> {
-        self.remove(py, wait::timeout(Some(seconds))?, Duration::ZERO, GetOptions::new()).map(Step::from)
+        self.remove(py, wait::timeout(Some(seconds))?, Duration::ZERO).map(Step::from)
     }
 
     fn _has_room(&self, py: Python<'_>, seconds: f64) -> PyResult<bool> {

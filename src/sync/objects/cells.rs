@@ -185,6 +185,12 @@ impl CellRef {
     }
 }
 
+impl CellRef {
+    pub(in crate::sync) fn checked_fd(&self) -> Result<BorrowedFd<'_>> {
+        self.table.participants.file.get()
+    }
+}
+
 impl AsFd for CellRef {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.table.participants.file.as_fd()
@@ -215,6 +221,10 @@ pub trait Handover: AsFd + Sized + Sealed {
 
     /// Opens the object that `fd` and `key` were taken from, and fails if it is of another type.
     fn from_fd(fd: OwnedFd, key: u32) -> Result<Self>;
+
+    /// As [`AsFd::as_fd`], but it fails if the program has closed the descriptor.
+    #[doc(hidden)]
+    fn checked_fd(&self) -> Result<BorrowedFd<'_>>;
 }
 
 /// Keeps other crates from implementing [`Handover`].
@@ -238,6 +248,10 @@ macro_rules! in_a_cell {
 
             fn from_fd(fd: std::os::fd::OwnedFd, key: u32) -> Result<Self> {
                 CellRef::open(Kind::$name, fd, key).map($open)
+            }
+
+            fn checked_fd(&self) -> Result<std::os::fd::BorrowedFd<'_>> {
+                self.cell.checked_fd()
             }
         }
 
