@@ -1,4 +1,4 @@
-"""shmpipe.multiprocessing against the standard module: the same code on both, with only the import changed."""
+"""shmpipe.multiprocessing against the standard module: the same code, with only the import changed."""
 
 import multiprocessing
 import multiprocessing.connection
