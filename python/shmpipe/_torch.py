@@ -100,25 +100,46 @@ def _reduce_storage(torch: Any, storage: Any) -> Any:
         return torch.UntypedStorage, ()
     if (found := _locate(storage)) is None:
         with _moving:
-            # Other processes may already use what torch has shared, and an old torch cannot move a storage.
-            if torch._C.StorageBase.is_shared(storage) or not hasattr(storage, "_swap_data_ptr_"):
-                return _reduce_in_torch_memory(torch, storage)
             found = _locate(storage) or _move(torch, storage)
+        if found is None:
+            return _reduce_in_torch_memory(torch, storage)
     _remember(torch, storage)
     return _storage, (*found, size)
 
 
-def _move(torch: Any, storage: Any) -> tuple[Memory, int]:
-    size = storage.nbytes()
+def _move(torch: Any, storage: Any) -> tuple[Memory, int] | None:
+    # Other processes may already use what torch has shared.
+    if torch._C.StorageBase.is_shared(storage):
+        return None
+    # torch marks a storage so when something else points into it, such as the result of `numpy()`.
+    size, has_outside_views = storage.nbytes(), not storage.resizable()
     buffer = Buffer(size, False)
     other = _storage_over(torch, buffer, 0, size)
-    # Not `copy_`, whose pool of threads can hang in a forked child. torch has imported ctypes.
-    sys.modules["ctypes"].memmove(other.data_ptr(), storage.data_ptr(), size)
-    storage._swap_data_ptr_(other)
-    if not other.resizable():
-        # torch marks a storage so when something else points into it, such as the result of `numpy()`.
+    # Not `copy_`, whose pool of threads can hang in a forked child.
+    _ctypes().memmove(other.data_ptr(), storage.data_ptr(), size)
+    if not _swap_memory(storage, other):
+        return None
+    if has_outside_views:
         storage._before_sharing = other
     return buffer, 0
+
+
+def _swap_memory(first: Any, second: Any) -> bool:
+    if hasattr(first, "_swap_data_ptr_"):
+        first._swap_data_ptr_(second)
+        return True
+    # Older releases have no such call. In them a `c10::StorageImpl` is a vtable, its counts, the address
+    # with its deleter and the deleter's argument, the device, and the size.
+    fields = [(_ctypes().c_uint64 * 7).from_address(storage._cdata) for storage in (first, second)]
+    if [(words[2], words[6]) for words in fields] != [(it.data_ptr(), it.nbytes()) for it in (first, second)]:
+        return False
+    # One statement with no call in it, so that neither a thread nor a signal comes between.
+    fields[0][2:5], fields[1][2:5] = fields[1][2:5], fields[0][2:5]
+    return True
+
+
+def _ctypes() -> Any:
+    return sys.modules["ctypes"]  # torch has imported it
 
 
 def _storage(memory: Memory, offset: int, size: int) -> Any:

@@ -8,9 +8,10 @@ import socket
 import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
+from multiprocessing.reduction import ForkingPickler
 from typing import TYPE_CHECKING, Any
 
-from .. import _connection, _wait
+from .. import _connection, _pickling, _wait
 from .._descriptor import Descriptor
 from .._native import Counter, Packed, RLock
 
@@ -49,7 +50,14 @@ class End(Connection):
         return self.channel.recv()
 
     def recv_bytes(self, maxlength: int | None = None) -> bytes:
-        return self.channel.recv_bytes(maxlength)
+        message, attachments = self.channel._recv_parts(maxlength)
+        if not attachments:
+            return message
+        # What `send` sent is read as bytes, to be loaded or passed on, so they must hold its arrays.
+        whole = bytes(ForkingPickler.dumps(_pickling.loads(message, attachments)))
+        if maxlength is not None and len(whole) > maxlength:
+            raise OSError("bad message length")
+        return whole
 
     def recv_bytes_into(self, buf: Any, offset: int = 0) -> int:
         return self.channel.recv_bytes_into(buf, offset)
@@ -132,7 +140,7 @@ class SocketEnd(End):
         return self._receive_with(self.channel.recv)
 
     def recv_bytes(self, maxlength: int | None = None) -> bytes:
-        message: bytes = self._receive_with(self.channel.recv_bytes, maxlength)
+        message: bytes = self._receive_with(End.recv_bytes, self, maxlength)
         return message
 
     def recv_bytes_into(self, buf: Any, offset: int = 0) -> int:

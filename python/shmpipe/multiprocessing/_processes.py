@@ -1,16 +1,20 @@
-"""The standard process classes. They add only that torch, in the child, allocates in shmpipe's memory."""
+"""The standard process classes, with a step for torch at a child's start and one for locks at its end."""
 
 from multiprocessing import context, process
 from typing import Any
 
 from .. import _torch
+from . import _held_locks
 
 
 class _Child(process.BaseProcess):
     def _bootstrap(self, *args: Any, **kwargs: Any) -> Any:
         # Not in `run`, which a subclass replaces.
         _torch.collate_into_shared_memory()
-        return super()._bootstrap(*args, **kwargs)  # type: ignore[misc]
+        try:
+            return super()._bootstrap(*args, **kwargs)  # type: ignore[misc]
+        finally:
+            _held_locks.leave_locked()
 
 
 class Process(_Child, context.Process):

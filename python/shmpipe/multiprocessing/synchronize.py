@@ -8,6 +8,7 @@ from multiprocessing import synchronize as _standard
 from typing import TYPE_CHECKING, Any
 
 from .. import _native, _sync
+from . import _held_locks
 from ._standard_names import names_of
 
 __all__ = ["BoundedSemaphore", "Condition", "Event", "Lock", "RLock", "Semaphore"]
@@ -22,15 +23,12 @@ class _SemLockView:
 
     def __init__(self, primitive: _Primitive, maxvalue: int) -> None:
         self._primitive, self.maxvalue = primitive, maxvalue
-        self.acquire, self.release = primitive.acquire, primitive.release
+        self.acquire, self.release, self._is_zero = primitive.acquire, primitive.release, primitive.locked
 
     def _get_value(self) -> int:
         if isinstance(self._primitive, _native.Semaphore):
             return self._primitive.get_value()
         return int(not self._primitive.locked())
-
-    def _is_zero(self) -> bool:
-        return self._primitive.locked()
 
     def _count(self) -> int:
         return 0 if isinstance(self._primitive, _native.Semaphore) else self._primitive._depth()
@@ -40,10 +38,10 @@ class _SemLockView:
 
 
 class _Forwarded(property):
-    """A method that is the one of `_primitive`, with no Python frame between: that would double its cost."""
+    """A method that is an attribute's. A Python frame between would be slow, and a place for Ctrl-C."""
 
-    def __init__(self, name: str) -> None:
-        super().__init__(operator.attrgetter(f"_primitive.{name}"))
+    def __init__(self, path: str) -> None:
+        super().__init__(operator.attrgetter(path))
 
     def __call__(self, instance: object, *arguments: object) -> Any:
         # `contextlib.ExitStack` takes the method from the class.
@@ -52,12 +50,14 @@ class _Forwarded(property):
 
 class _Acquirable(_standard.SemLock):
     if not TYPE_CHECKING:
-        __enter__ = _Forwarded("__enter__")
-        __exit__ = _Forwarded("__exit__")
+        __enter__ = _Forwarded("_primitive.__enter__")
+        __exit__ = _Forwarded("_primitive.__exit__")
 
     def _wrap(self, primitive: _Primitive, maxvalue: int) -> None:
         self._primitive = primitive
         self._semlock = _SemLockView(primitive, maxvalue)
+        if not isinstance(primitive, _native.Semaphore):
+            _held_locks.track(self, primitive)
         # Bound here, as in the standard classes, so that no Python frame is in the way.
         self.acquire, self.release = primitive.acquire, primitive.release  # type: ignore[method-assign]
 
@@ -120,11 +120,9 @@ class Condition(_standard.Condition):
         self._condition: _sync.Condition | _standard.Condition = state[1]
         vars(self).update(acquire=self._condition.acquire, release=self._condition.release)
 
-    def __enter__(self) -> bool:
-        return self._condition.acquire()
-
-    def __exit__(self, *_: object) -> None:
-        self._condition.release()
+    if not TYPE_CHECKING:
+        __enter__ = _Forwarded("_condition.__enter__")
+        __exit__ = _Forwarded("_condition.__exit__")
 
     def wait(self, timeout: float | None = None) -> bool:
         """Releases the lock, waits for a notification, and takes the lock again. False on a timeout."""
