@@ -459,3 +459,10 @@ def test_other_threads_run_while_a_large_message_is_copied(beside, fork, start):
         assert shmpipe._pickling.loads(*pickled) == obj and 0 < after_dumps < len(ticks)
 
     finish(start(fork, use))
+
+
+def test_thousands_of_shared_arrays_wait_unread_in_a_pipe():
+    left, right = shmpipe.Pipe()
+    for number in range(2000):
+        left.send(shmpipe.share([number]))
+    assert [int(right.recv()[0]) for _ in range(2000)] == list(range(2000))
