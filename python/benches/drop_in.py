@@ -84,9 +84,9 @@ def pool(method: str, count: int, mp: Any) -> float:
         return each(lambda: list(getattr(workers, method)(square, range(count))))
 
 
-def executor(mp: Any) -> float:
+def executor(job: Callable[[], object], mp: Any) -> float:
     with ProcessPoolExecutor(2, mp_context=mp.get_context()) as workers:
-        return each(lambda: workers.submit(square, 3).result())
+        return each(lambda: workers.submit(job).result())
 
 
 def work(program: Program, target: float = 1) -> Work:
@@ -103,7 +103,8 @@ WORKS = {
     "barrier": work(barrier),
     "map": work(partial(pool, "map", 100_000)),
     "imap": work(partial(pool, "imap", 1000)),
-    "executor": work(executor),
+    "executor": work(partial(executor, partial(square, 3))),
+    "executor-array": work(partial(executor, partial(np.ones, 1 << 20))),
 }
 
 if __name__ == "__main__":

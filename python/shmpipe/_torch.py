@@ -68,10 +68,27 @@ def collate_into_shared_memory() -> None:
         return _storage_over(torch, Buffer(size, False), 0, size)
 
     torch.UntypedStorage._new_shared = staticmethod(_new_shared)
+    # That is enough, but torch's way to the storage costs twice as much as stacking small tensors does.
+    collate = torch.utils.data._utils.collate
+    if collate.default_collate_fn_map.get(torch.Tensor) is collate.collate_tensor_fn:
+        collate.default_collate_fn_map[torch.Tensor] = _stack
+
+
+def _stack(batch: Any, **options: Any) -> Any:
+    torch, first = _torch(), batch[0]
+    is_usual = type(first) is torch.Tensor and _is_dense_on_cpu(torch, first) and first.numel()
+    if not is_usual or torch.utils.data.get_worker_info() is None:
+        return torch.utils.data._utils.collate.collate_tensor_fn(batch, **options)
+    flat = torch.frombuffer(Buffer(len(batch) * first.nbytes, False), dtype=first.dtype)
+    return torch.stack(batch, out=flat.resize_(len(batch), *first.shape))
+
+
+def _is_dense_on_cpu(torch: Any, tensor: Any) -> Any:
+    return tensor.is_cpu and tensor.layout is torch.strided and not (tensor.is_nested or tensor.is_quantized)
 
 
 def _reduce_tensor(torch: Any, tensor: Any) -> Any:
-    if not tensor.is_cpu or tensor.layout is not torch.strided or tensor.is_nested or tensor.is_quantized:
+    if not _is_dense_on_cpu(torch, tensor):
         return None
     if requires_grad := tensor.requires_grad:
         if not tensor.is_leaf:

@@ -242,6 +242,31 @@ def test_only_our_workers_collate_straight_into_our_memory(context):
     assert list(loader) == [context != "fork"]
 
 
+@pytest.mark.parametrize(
+    "samples",
+    [
+        [torch.ones(2), torch.ones(3)],
+        [torch.ones(2), torch.ones(2).double()],
+        [torch.ones(2).int(), torch.ones(2)],
+        [torch.ones(2, requires_grad=True)] * 2,
+        [torch.ones(2).as_subclass(Special)] * 2,
+        [torch.ones(3, 2).T, torch.zeros(2, 3)],
+        [torch.ones(1, 2, 2, 2).contiguous(memory_format=torch.channels_last)[0]] * 2,
+        [torch.tensor(1), torch.tensor(2)],
+        [torch.eye(2).to_sparse()] * 2,
+    ],
+)
+def test_an_unusual_batch_ends_as_with_the_default_context(samples):
+    def outcome(context):
+        try:
+            [batch] = DataLoader(samples, 2, num_workers=1, multiprocessing_context=context, timeout=DEADLINE)
+        except RuntimeError as error:
+            return str(error).splitlines()[-1]
+        return type(batch), batch.dtype, batch.stride(), batch.tolist()
+
+    assert outcome(FORK) == outcome("fork")
+
+
 def test_a_killed_worker_raises():
     batches = iter(DataLoader(range(1 << 20), num_workers=2, multiprocessing_context=FORK, timeout=DEADLINE))
     next(batches)
