@@ -211,9 +211,6 @@ EVERYDAY = {
     "map-dicts": against_standard(mapped, ours, "map", "map", total, DICTS),
     "map-uneven": against_standard(mapped, ours, "map", "map", uneven, range(1000)),
     "drop-in-apply": against_standard(round_trip, drop_in_pool, "apply", by_apply, 1_000, nothing),
-    "drop-in-map": against_standard(mapped, drop_in_pool, "map", "map", square, NUMBERS),
-    "drop-in-map-records": against_standard(mapped, drop_in_pool, "map", "map", describe, RECORDS),
-    "drop-in-imap": against_standard(mapped, drop_in_pool, "imap", "imap", square, NUMBERS[:10_000]),
 }
 WORKS = {
     **EVERYDAY,

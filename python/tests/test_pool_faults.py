@@ -318,6 +318,12 @@ with shmpipe.Pool(1) as pool:
     pool.run_job("job", time.sleep, (0.01,), event=(done := shmpipe.Event()))
     pool.await_events(done)
     assert concurrent.futures.wait([pool.submit(int)]).done
+    if (child := os.fork()) == 0:  # Its copy of the pool's greenlet must leave the results alone.
+        time.sleep(20), os._exit(0)
+    try:
+        assert [pool.submit(time.sleep, 0.002).result(10) for _ in range(20)] == [None] * 20
+    finally:
+        os.kill(child, 9)
     waiters = [gevent.spawn(lambda n=n: pool.submit(abs, n).result()) for n in range(5)]
     assert [waiter.get() for waiter in waiters] == [0, 1, 2, 3, 4]
 with shmpipe.multiprocessing.Pool(1, maxtasksperchild=1) as pool:

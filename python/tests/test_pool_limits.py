@@ -16,7 +16,6 @@ from jobs import die, identity, occupy
 from support import DEADLINE, finish, until
 
 import shmpipe
-import shmpipe.multiprocessing
 
 MIB = 1 << 20
 # Enough float64s to go through shared memory.
@@ -202,10 +201,14 @@ def test_waiting_jobs_share_one_copy_of_a_large_argument_and_each_can_write_to_i
 
 def test_the_results_of_workers_that_have_exited_cost_no_descriptors(in_a_process):
     def own():
-        with shmpipe.multiprocessing.get_context("fork").Pool(2, maxtasksperchild=1) as pool:
-            limit(resource.RLIMIT_NOFILE, len(os.listdir("/proc/self/fd")) + 30)
-            results = pool.map(functools.partial(np.full, LARGE), range(40), 1)
-        assert [result[-1] for result in results] == list(range(40))
+        with shmpipe.Pool(1) as pool:
+            pool.start()
+            limit(resource.RLIMIT_NOFILE, len(os.listdir("/proc/self/fd")) + 20)
+            results = []
+            for number in range(30):
+                results.append(pool.submit(np.full, LARGE, number).result(DEADLINE))
+                assert isinstance(pool.submit(die).exception(DEADLINE), shmpipe.WorkerDied)
+        assert [result[-1] for result in results] == list(range(30))
 
     in_a_process(own)
 

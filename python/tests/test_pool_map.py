@@ -30,6 +30,20 @@ class Unloadable:
         return fail, ("cannot load",)
 
 
+class SlowToLoad:
+    def __init__(self, loads):
+        self.loads = loads
+
+    def __reduce__(self):
+        return load_slowly, (self.loads,)
+
+
+def load_slowly(loads):
+    loads.increment()
+    time.sleep(0.006)
+    return abs
+
+
 def special(action, number):
     """The action may be shared memory, so that it shows in the caller."""
     return action() if number == SPECIAL else number
@@ -134,6 +148,21 @@ def test_arrays_and_locks_are_items_and_results(pool):
     assert sorted(pool.map(shmpipe.Counter.increment, [counter] * 300)) == list(range(1, 301))
     table = np.zeros(LARGE)
     assert list(pool.map(add_in_place, [table] * 40, range(40))) == list(range(40)) and not table.any()
+
+
+def test_a_pipe_end_in_an_item_can_be_closed_before_its_call_begins():
+    with shmpipe.Pool(1) as pool:
+        release, pipes = occupy(pool), [shmpipe.Pipe() for _ in range(5)]
+        results = pool.map(shmpipe.Connection.send, [there for _, there in pipes], range(5))
+        for _, there in pipes:
+            there.close()
+        release.set()
+        assert list(results) == [None] * 5 and [here.recv() for here, _ in pipes] == list(range(5))
+
+
+def test_a_function_that_is_slow_to_load_is_loaded_seldom(pool):
+    loads = shmpipe.Counter()
+    assert sum(pool.map(SlowToLoad(loads), range(3000))) == sum(range(3000)) and loads.value < 100
 
 
 def test_registered_objects_are_functions_and_items(pool):

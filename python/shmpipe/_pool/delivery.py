@@ -12,13 +12,14 @@ come for a moment.
 import contextlib
 import math
 import os
-import sys
 import threading
 import time
 from collections.abc import Callable
 
 from .._pickling import loads
+from .._wait import deadline
 from .common import green_threads
+from .common.latches import Latch
 from .common.messages import AWAKE_SECONDS, KINDS, RESULT, WAKE, Message, ResultQueue
 from .jobs.job import Job, Outcome
 from .jobs.table import JobTable
@@ -26,24 +27,6 @@ from .jobs.table import JobTable
 # After this long, a thread that should have gone on at once is taken to be stuck in a signal handler.
 STUCK_SECONDS = 1.0
 _THREAD = "thread"
-
-
-class Latch:
-    """A wait that any thread can end, with no lock that a signal handler could find held."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._lock.acquire()
-
-    def open(self) -> None:
-        with contextlib.suppress(RuntimeError):  # It is open already.
-            self._lock.release()
-
-    def wait(self, seconds: float) -> bool:
-        """Whether it was opened since the last wait."""
-        if seconds > 0 and sys.is_finalizing():
-            raise RuntimeError("cannot wait for a pool after the interpreter has stopped its threads")
-        return self._lock.acquire(True, max(seconds, 0) if seconds < threading.TIMEOUT_MAX else -1)
 
 
 class Delivery:
@@ -60,7 +43,7 @@ class Delivery:
 
     def wait(self, job: Job, seconds: float = math.inf) -> bool:
         """Whether the job ends in time."""
-        end = time.monotonic() + seconds if seconds < math.inf else seconds
+        end = seconds if seconds == math.inf else deadline(seconds)
         if self.standing_by:
             self._take_short_way(job, end)
         if job.outcome is not None and not job.groups:
@@ -93,6 +76,14 @@ class Delivery:
         """Has the supervisor call `on_end`. False if the job has ended: then it may not be called."""
         job.on_end = on_end
         return self.watch(job)
+
+    def withdraw(self, job: Job) -> bool:
+        """As `JobTable.withdraw`. No worker reports such a job, and a closing pool may be waiting for it."""
+        try:
+            return self.table.withdraw(job)
+        finally:
+            if self.table.closing:
+                self.wake_supervisor()
 
     def wake_supervisor(self) -> None:
         """Has it look at everything again. It never waits, so a finalizer may call it."""

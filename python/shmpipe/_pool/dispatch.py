@@ -18,6 +18,7 @@ class Dispatcher:
         table, queue = self._table, self._queues.get(job.options.io)
         if queue is None:
             raise ValueError(f"the pool has no I/O worker {job.options.io}: it has {len(self._queues) - 1}")
+        reports_its_end = job.on_end is not None
         try:
             if table.enter(job, payload, from_a_job):
                 # A queue holds only a few hundred descriptors, and any number of jobs may bring a lock. So
@@ -28,10 +29,11 @@ class Dispatcher:
             job.changing = False
         except BaseException:
             job.on_end = None
-            table.withdraw(job)
+            self._delivery.withdraw(job)
             raise
         # A shutdown that came meanwhile may not have seen this job.
-        if table.closing and (table.refusal is not None or not from_a_job) and table.withdraw(job):
+        refused = table.closing and (table.refusal is not None or not from_a_job)
+        if refused and self._delivery.withdraw(job) and not reports_its_end:
             table.check_open()
         if table.watched and self._delivery.standing_by:
             self._delivery.wake_supervisor()

@@ -72,7 +72,7 @@ class JobFuture(Future[_T]):
     def cancel(self) -> bool:
         try:
             if delivery := self._delivery():
-                delivery.table.withdraw(self._job)
+                delivery.withdraw(self._job)
         finally:
             if self._expanded and self._job.outcome is not None and self.cancelled():
                 self._publish(self._job.outcome)
@@ -97,14 +97,16 @@ class JobFuture(Future[_T]):
         return outcome
 
     def _expand(self) -> None:
-        fields, job, delivery = vars(Future()), self._job, self._delivery()
-        for name, value in fields.items():
-            vars(self).setdefault(name, value)
-        if delivery is not None:
+        job = self._job
+        if delivery := self._delivery():
             delivery.when_ended(job, self._publish)
-        if job.outcome is not None:
-            job.on_end = None
-            self._publish(job.outcome)
+        try:
+            for name, value in vars(Future()).items():
+                vars(self).setdefault(name, value)
+        finally:
+            if job.outcome is not None:
+                job.on_end = None
+                self._publish(job.outcome)
         self._expanded = True
 
     def _publish(self, outcome: Outcome) -> None:

@@ -148,7 +148,7 @@ class Owner:
             supervisor.cancel_maps()
         for job in self.table.unfinished.copy().values():
             if job.options is ANONYMOUS:
-                self.table.withdraw(job)
+                self.delivery.withdraw(job)
 
     def close(self) -> None:
         """Takes no more jobs. It never waits, so a finalizer may call it."""

@@ -5,12 +5,11 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
-from typing import Any
 
-from .._native import Queue, free_idle_memory
-from .._pickling import loads
+from .._native import free_idle_memory
 from .common import green_threads
-from .common.failure import PackedFailure, annotate, copy_of, log, pack_failure, unpack_failure, with_cause
+from .common.failure import copy_of, log, with_cause
+from .common.latches import Milestone
 from .common.messages import (
     AWAKE_SECONDS,
     CALL_FAILURE,
@@ -22,40 +21,18 @@ from .common.messages import (
     WAKE,
     Message,
     ResultQueue,
+    load_outcome,
 )
-from .common.payloads import Payload
-from .delivery import STUCK_SECONDS, Delivery, Latch
-from .dispatch import call_kind
-from .jobs.job import Identity, Job, Options, Outcome
-from .jobs.nested_waits import Wait
+from .delivery import STUCK_SECONDS, Delivery
 from .jobs.table import SHUT_DOWN
 from .mapping.batching import Run, Workers
 from .mapping.stream import Failed
 from .processes.replacement import Replacer
 from .processes.slots import Slots
+from .requests import Requests
 
 # How often it looks at the workers while messages keep coming, and at the callers while it stands by.
 _LOOK_SECONDS = 0.02
-
-
-class Milestone:
-    """Something that happens once, and that any number of threads can wait for."""
-
-    def __init__(self) -> None:
-        self.reached = False
-        self._latches: set[Latch] = set()
-
-    def reach(self) -> None:
-        self.reached = True
-        for latch in tuple(self._latches):
-            latch.open()
-
-    def wait(self, seconds: float = math.inf) -> bool:
-        self._latches.add(latch := Latch())
-        try:
-            return self.reached or latch.wait(seconds)
-        finally:
-            self._latches.discard(latch)
 
 
 class Supervisor:
@@ -71,8 +48,6 @@ class Supervisor:
         when_ended: Callable[[], None],
     ) -> None:
         self.dispatcher = workers.dispatcher
-        # Every worker is ready, or none ever will be.
-        self.settled = Milestone()
         self.ended = Milestone()
         self.thread = threading.Thread(target=self._run, name="shmpipe-pool", daemon=True)
         self._delivery = delivery
@@ -83,12 +58,12 @@ class Supervisor:
         self._grace_seconds = grace_seconds
         self._when_ended = when_ended
         self._replacer = Replacer(slots, self._table)
+        self._requests = Requests(self._table, self.dispatcher, slots, self._replacer)
+        self.settled = self._requests.settled
         self._maps: dict[Run, None] = {}
         self._terminating = False
         self._stop_requested = False
         self._stopping_workers = False
-        # A worker is about to exit, which only a wait in `poll` sees at once.
-        self._expects_exit = False
         self._next_look = 0.0
 
     def advance_map(self, run: Run) -> None:
@@ -142,6 +117,7 @@ class Supervisor:
                 self._when_ended()
                 self.settled.reach()
                 self.ended.reach()
+            # For a map that came just before the end could be seen.
             self._abandon(reason)
 
     def _is_drained(self) -> bool:
@@ -163,7 +139,7 @@ class Supervisor:
             self._table.refusal = reason
             self._slots.send_sigterm()
             self._abandon(reason)
-        self._stopping_workers = self._expects_exit = True
+        self._stopping_workers = self._requests.exit_expected = True
         self._slots.send_exit()
         # An initializer, or a thread that a job left behind, may still wait for an answer.
         while any(slot.process is not None for slot in self._slots.all):
@@ -183,7 +159,7 @@ class Supervisor:
             seconds = min(seconds, self._advance_maps())
             if table.closing and not self._maps:
                 seconds = 0
-        awake = 0 if self._expects_exit or green_threads.in_use() else min(seconds, AWAKE_SECONDS)
+        awake = 0 if self._requests.exit_expected or green_threads.in_use() else min(seconds, AWAKE_SECONDS)
         if message := results.peek(awake, False):
             self._receive(message)
             del message
@@ -192,8 +168,13 @@ class Supervisor:
             if time.monotonic() < self._next_look:
                 return
             seconds = 0
+        self._watch_workers(replace, seconds - awake)
+
+    def _watch_workers(self, replace: bool, seconds: float) -> None:
+        """Sleeps until a message comes or a worker ends, for `seconds` at most, and deals with the ends."""
+        results, table = self._results, self._table
         if replace:
-            seconds = min(seconds - awake, self._replacer.fill_vacancies())
+            seconds = min(seconds, self._replacer.fill_vacancies())
             if table.closing and not table.unfinished and not self._maps:
                 seconds = 0
         if seconds > 0:
@@ -205,20 +186,21 @@ class Supervisor:
                 if message := results.peek(AWAKE_SECONDS if results.backlog() else 0, False):
                     self._receive(message)
             self._replacer.worker_ended(slot, exitcode, replace)
-            self._expects_exit = any(other.leaving for other in self._slots.all) or not replace
+            self._requests.exit_expected = any(other.leaving for other in self._slots.all) or not replace
         if replace and not self._terminating:
             self._replacer.fill_vacancies()
         self._next_look = time.monotonic() + _LOOK_SECONDS
 
     def _stand_by(self) -> None:
+        def pause() -> bool:
+            if self._maps or self._table.closing or self._requests.exit_expected:
+                return True
+            return bool(self._results.poll(exits, _LOOK_SECONDS)) or len(exits) < len(self._slots.all)
+
         exits = self._slots.exit_descriptors()
-        if self._expects_exit or len(exits) < len(self._slots.all):
-            return
         # Whoever rang the doorbell before has also sent a message.
         self._results.poll((), 0)
-        self._delivery.stand_by(
-            lambda: bool(self._maps or self._table.closing or self._results.poll(exits, _LOOK_SECONDS))
-        )
+        self._delivery.stand_by(pause)
 
     def _advance_maps(self) -> float:
         now, seconds = time.monotonic(), math.inf
@@ -235,77 +217,13 @@ class Supervisor:
         number, kind = divmod(message[0], KINDS)
         if kind in (RESULT, FAILURE):
             if job := self._table.unfinished.get(number):
-                self._table.finish(job, job.outcome or _load_outcome(message, kind == FAILURE))
+                self._table.finish(job, job.outcome or load_outcome(message, kind == FAILURE))
         elif kind == REQUEST:
-            self._handle_request(number, message)
+            self._requests.handle(number, message)
         elif kind != WAKE and (batch := self._workers.batches.get(number)):
-            value, error = _load_outcome(message, kind == CALL_FAILURE)
+            value, error = load_outcome(message, kind == CALL_FAILURE)
             if kind == LOGGED:
                 batch.take_log(value)
             else:
                 batch.take([value] if error is None else Failed(error))
         self._results.pop(message)
-
-    def _handle_request(self, index: int, message: Message) -> None:
-        request, error = _load_outcome(message, False)
-        try:
-            if error is None:
-                getattr(self, f"_on_{request[0]}")(index, *request[1])
-                return
-        except OSError as obstacle:
-            error = obstacle
-        # A limit was reached, and the worker would wait for ever for its answer.
-        self._replacer.give_up_on(self._slots.all[index], error)
-
-    def _on_ready(self, index: int) -> None:
-        self._slots.all[index].ready = True
-        if not self.settled.reached and all(slot.ready for slot in self._slots.all):
-            self.settled.reach()
-
-    def _on_leaving(self, index: int) -> None:
-        self._slots.all[index].leaving = self._expects_exit = True
-
-    def _on_broken(self, index: int, failure: PackedFailure) -> None:
-        stage = "take jobs" if self._slots.all[index].ready else "start"
-        raise BrokenExecutor(f"a worker cannot {stage}: {failure[1]}") from unpack_failure(failure)
-
-    def _on_reply_through(self, index: int, replies: Queue[Any]) -> None:
-        self._slots.all[index].replies = replies
-
-    def _on_ask(self, index: int, name: str, arguments: tuple[Any, ...]) -> None:
-        if (replies := self._slots.all[index].replies) is None:
-            return
-        try:
-            replies.put((True, getattr(self, f"_answer_{name}")(index, *arguments)))
-        except Exception as error:
-            replies.put((False, pack_failure(error)))
-
-    def _answer_run_job(self, index: int, options: Options, payload: Payload | None) -> int:
-        """Without a payload the worker runs the job itself, if it gets a number."""
-        job = Job(options, index if payload is None else None)
-        if payload is None:
-            self._table.enter(job, None, from_a_job=True)
-        else:
-            self.dispatcher.enqueue(job, payload, from_a_job=True)
-        return job.number
-
-    def _answer_payload(self, _index: int, number: int) -> Payload | None:
-        return self._table.unfinished[number].payload
-
-    def _answer_awaited_job(self, index: int, wait: Wait) -> object:
-        job = self._table.assign(index, wait)
-        return job and (job.options.io, job.number, call_kind(job))
-
-    def _answer_failures(self, _index: int, identities: list[Identity]) -> list[PackedFailure]:
-        return [pack_failure(error) for error in self._table.groups.failures(identities)]
-
-
-def _load_outcome(message: Message, failed: bool) -> Outcome:
-    _, data, attachments = message
-    if isinstance(attachments, BaseException):
-        return None, annotate(attachments, "The job's result could not be received.")
-    try:
-        value = loads(data, attachments)
-        return (None, unpack_failure(value)) if failed else (value, None)
-    except BaseException as error:  # Loading can raise anything.
-        return None, annotate(error, "The job's result could not be loaded.")

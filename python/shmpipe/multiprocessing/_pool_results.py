@@ -9,7 +9,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
+from itertools import count, islice, takewhile
 from multiprocessing import pool as standard
 from typing import Any, TypeVar
 
@@ -185,9 +185,14 @@ def feed(owner: Owner, run: Run, items: Iterable[Any]) -> None:
         stream.close()
 
 
+def is_huge(items: object) -> bool:
+    """Whether it is a range whose results could fill the memory, unless `feed` sets the pace."""
+    return type(items) is range and bool(items[10 * _FAR_AHEAD :])
+
+
 def chunks_of(items: Any, size: int) -> Iterator[Any]:
     if type(items) in (list, tuple, range):
-        yield from (items[start : start + size] for start in range(0, len(items), size))
+        yield from takewhile(bool, (items[start : start + size] for start in count(0, size)))
     else:
         items = iter(items)
         yield from iter(lambda: tuple(islice(items, size)), ())

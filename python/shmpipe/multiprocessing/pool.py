@@ -177,7 +177,7 @@ class Pool(_standard.Pool):
         if chunksize != 1:
             func, items = functools.partial(_map_chunk, func), _pool_results.chunks_of(items, chunksize)
         run = self._owner.map(func, False, ordered, largest)
-        if run.stream.add_at_once(items):
+        if not _pool_results.is_huge(items) and run.stream.add_at_once(items):
             run.stream.close()
         else:
             feeder = threading.Thread(target=self._feed, args=(run, items), name="shmpipe-imap", daemon=True)

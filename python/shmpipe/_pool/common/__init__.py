@@ -1,1 +1,1 @@
-"""What a pool's owner and its workers both use."""
+"""The parts that a pool's owner and its workers are both built from."""

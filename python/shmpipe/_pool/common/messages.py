@@ -13,7 +13,9 @@ from typing import Any, Self
 
 from ... import _native
 from ..._descriptor import Descriptor
-from ..._pickling import Attachment
+from ..._pickling import Attachment, loads
+from . import green_threads
+from .failure import annotate, unpack_failure
 from .shared_file import SharedFile
 
 KINDS = 8
@@ -61,9 +63,14 @@ class JobQueue(MessageQueue):
 class ResultQueue(MessageQueue):
     """From the workers to the owner, which sleeps in `poll` so that it can watch them too."""
 
+    _owner: int
+
     @classmethod
     def create(cls, shared: SharedFile, word: int) -> Self:
-        return cls(_native.Queue(), shared, word, Descriptor(os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK)))
+        doorbell = Descriptor(os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK))
+        self = cls(_native.Queue(), shared, word, doorbell)
+        self._owner = os.getpid()
+        return self
 
     def ring(self) -> None:
         """Ends the owner's `poll`, also one that it has not announced."""
@@ -75,6 +82,7 @@ class ResultQueue(MessageQueue):
         for descriptor in (doorbell, *others):
             poller.register(descriptor, select.POLLIN)
         ready = [event[0] for event in poller.poll(None if seconds == math.inf else seconds * 1000)]
+        green_threads.stop_unless_in(self._owner)
         if doorbell in ready:
             with contextlib.suppress(BlockingIOError):
                 os.eventfd_read(doorbell)
@@ -84,3 +92,15 @@ class ResultQueue(MessageQueue):
         doorbell = self._parts[3]
         assert doorbell is not None
         return doorbell.fileno()
+
+
+def load_outcome(message: Message, failed: bool) -> tuple[Any, BaseException | None]:
+    """The value in a message, or an exception: the one in a `failed` message, or why it cannot be read."""
+    _, data, attachments = message
+    if isinstance(attachments, BaseException):
+        return None, annotate(attachments, "The job's result could not be received.")
+    try:
+        value = loads(data, attachments)
+        return (None, unpack_failure(value)) if failed else (value, None)
+    except BaseException as error:  # Loading can raise anything.
+        return None, annotate(error, "The job's result could not be loaded.")

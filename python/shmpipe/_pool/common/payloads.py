@@ -19,6 +19,11 @@ def has_descriptors(payload: Payload) -> bool:
     return any(isinstance(item, Descriptor) for item in payload[1])
 
 
+def lasting(payload: Payload) -> Payload:
+    """The payload with descriptors that stay open, whatever becomes of the objects that they came from."""
+    return payload[0], [item.lasting() if isinstance(item, Descriptor) else item for item in payload[1]]
+
+
 class Packer:
     """With `by_value`, an ordinary array never arrives in shared memory."""
 
@@ -41,9 +46,11 @@ class Packer:
         return self.pack(call)
 
     def pack(self, value: object, reusable: bool = False) -> Payload:
-        """A `reusable` payload may be loaded many times, and no load sees the writes to another."""
+        """A `reusable` payload may be sent later, and loaded many times: no load sees another's writes."""
         payload = dumps(value, self._number if self._numbers else None, self.by_value)
-        return self._repeats.merge(payload, reusable) if payload[1] else payload
+        if not payload[1]:
+            return payload
+        return self._repeats.merge(lasting(payload) if reusable else payload, reusable)
 
     def light_items(self, items: Sequence[object]) -> list[Any]:
         """As the native `light_items`, which knows nothing of registered objects."""

@@ -7,10 +7,9 @@ own part and then reads the other's, so that at least one of them sees both.
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 
-from ..._descriptor import Descriptor
 from ..common.claims import Claims
 from ..common.failure import annotate, copy_of, log
-from ..common.payloads import Payload
+from ..common.payloads import Payload, lasting
 from . import nested_waits
 from .groups import Groups
 from .job import Job, Options, Outcome, Tracker
@@ -54,8 +53,7 @@ class JobTable:
         job_id, _, trackers, singleton, _ = job.options
         # A singleton can gain a tracker later.
         if payload is not None and (trackers or singleton or payload[1]):
-            kept = [item.lasting() if isinstance(item, Descriptor) else item for item in payload[1]]
-            job.payload = payload[0], kept
+            job.payload = lasting(payload)
         if job_id is not None and (holder := self.names.take(job_id, job)) is not job:
             self._track(holder, trackers)
             return False

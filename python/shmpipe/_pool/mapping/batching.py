@@ -1,4 +1,4 @@
-"""Runs the items of one `map` in batches. Only the supervisor's thread is here.
+"""Runs the items of one `map` in batches. The supervisor's thread does that.
 
 The first batches have one item, and later ones as many as take `_BATCH_SECONDS`. A batch that takes much
 longer has met slower calls. It is stopped after its current call: the results so far are read from its
@@ -9,6 +9,7 @@ the call that it died in fails.
 import functools
 import heapq
 import math
+import threading
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
@@ -26,9 +27,13 @@ from ..jobs.table import JobTable, Withdrawn
 from .stream import Failed, Piece, Stream
 
 _BATCH_SECONDS = 0.005
+_LONGEST_BATCH_SECONDS = 0.1
 # Below this, splitting the last items among the workers costs more than it gains.
 _SHORTEST_BATCH_SECONDS = 0.0003
-_OVERDUE_SECONDS = 0.02
+# A batch lasts at least this many times as long as loading its function.
+_LOADS_PER_BATCH = 10
+# A batch is overdue when it has been seen running for this many times its planned length.
+_OVERDUE = 4
 _GROWTH = 64
 _BATCH_BYTES = 256 << 10
 # About what the pickle of a batch has beside its function and items.
@@ -98,6 +103,7 @@ class Run:
         self._ordered = ordered
         self._largest = self._fitting = largest
         self._call_seconds = math.inf
+        self._load_seconds = 0.0
         self._batches: set[Batch] = set()
         self._next_look = math.inf
         # The place of the stream's next item.
@@ -108,6 +114,7 @@ class Run:
         self._early: dict[int, tuple[int, Piece]] = {}
         self._turn = 0
         self._workers: Workers
+        self._aborting = threading.RLock()
 
     def advance(self, workers: Workers, now: float) -> float | None:
         """Does what is due. Returns the seconds until more is, or `None` if it has nothing under way."""
@@ -117,7 +124,7 @@ class Run:
         elif now >= self._next_look:
             self._stop_overdue(now)
         # Batches that are short only because their size is still growing stay few.
-        lasting = 3 * _BATCH_SECONDS / (self._fitting * self._call_seconds)
+        lasting = 3 * _BATCH_SECONDS / (self._load_seconds + self._fitting * self._call_seconds)
         most = workers.count * int(min(max(lasting, _FEWEST_BATCHES), _MOST_BATCHES))
         while len(self._batches) < most:
             if not (self._returned or stream.waiting()):
@@ -130,21 +137,22 @@ class Run:
         if all(batch.stopped or len(batch.items) == 1 for batch in self._batches):
             self._next_look = math.inf
         else:
-            self._next_look = min(self._next_look, now + _OVERDUE_SECONDS)
+            self._next_look = min(self._next_look, now + _OVERDUE * self._batch_seconds())
         return self._next_look - now
 
     def abort(self, reason: BaseException) -> None:
-        """Fails the items whose calls have not begun."""
-        for batch in list(self._batches):
-            if not self._workers.table.withdraw(batch.job):
-                self._stop(batch)
-        while self._returned:
-            start, items = heapq.heappop(self._returned)
-            self.deliver(start, len(items), Failed(reason, len(items)))
-        self.stream.wants_items = True
-        self.stream.items_taken.open()
-        if count := self.stream.waiting():
-            self.deliver(self._from_stream(count)[0], count, Failed(reason, count))
+        """Fails the items whose calls have not begun. Once the pool has ended, any thread may call it."""
+        with self._aborting:
+            for batch in list(self._batches):
+                if not self._workers.table.withdraw(batch.job):
+                    self._stop(batch)
+            while self._returned:
+                start, items = heapq.heappop(self._returned)
+                self.deliver(start, len(items), Failed(reason, len(items)))
+            self.stream.wants_items = True
+            self.stream.items_taken.open()
+            if count := self.stream.waiting():
+                self.deliver(self._from_stream(count)[0], count, Failed(reason, count))
 
     def deliver(self, place: int, count: int, piece: Piece) -> None:
         if not self._ordered:
@@ -164,9 +172,8 @@ class Run:
             start, items = heapq.heappop(self._returned)
         else:
             left = self.stream.waiting()
-            share = max(
-                left // (2 * self._workers.count), int(_SHORTEST_BATCH_SECONDS / self._call_seconds), 1
-            )
+            worthwhile = max(_SHORTEST_BATCH_SECONDS, self._load_seconds) / self._call_seconds
+            share = max(left // (2 * self._workers.count), int(worthwhile), 1)
             start, items = self._from_stream(min(size, share, left))
         if not self.stream.all_light:
             size = _light_prefix(items[:size])
@@ -207,7 +214,9 @@ class Run:
         self._workers.batches.pop(batch.job.number, None)
         value, error = outcome
         if error is None:
-            seconds, logged = value
+            load_seconds, seconds, logged = value
+            # The least, as the first load may import a module, and any may be preempted.
+            self._load_seconds = min(self._load_seconds or load_seconds, load_seconds)
             batch.take_log(logged)
             if not batch.stopped:
                 self._resize(seconds / len(batch.items), len(batch.items))
@@ -252,9 +261,12 @@ class Run:
             batch.log = next((log for log in self._workers.logs if log.begun(key) is not None), None)
         return batch.log
 
+    def _batch_seconds(self) -> float:
+        return min(max(_BATCH_SECONDS, _LOADS_PER_BATCH * self._load_seconds), _LONGEST_BATCH_SECONDS)
+
     def _resize(self, call_seconds: float, measured: int) -> None:
         self._call_seconds = max(call_seconds, 1e-9)
-        fits = int(_BATCH_SECONDS / self._call_seconds)
+        fits = int(self._batch_seconds() / self._call_seconds)
         self.size = max(min(fits, max(self.size, measured * _GROWTH), self._largest), 1)
 
 

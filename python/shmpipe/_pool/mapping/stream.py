@@ -7,8 +7,8 @@ from itertools import repeat, starmap
 from typing import Any, NamedTuple
 
 from ..._native import all_constant
+from ..common.latches import Latch
 from ..common.payloads import Packer
-from ..delivery import Latch
 
 _ADDED_TOGETHER = 1024
 

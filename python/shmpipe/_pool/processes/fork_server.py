@@ -11,6 +11,7 @@ writes the exit code. The reply is the pid, or minus an errno.
 import _signal  # type: ignore[import-not-found]
 import _socket
 import array
+import atexit
 import contextlib
 import fcntl
 import gc
@@ -179,9 +180,14 @@ class _Server:
             signal.pthread_sigmask(signal.SIG_SETMASK, self._mask)
             if self._collects:
                 gc.enable()
+            atexit._clear()
+            atexit.register(util._exit_function)  # type: ignore[attr-defined]
             index, identity = pickle.loads(request)
             process: Any = self._make_process(index, workers_end)
             vars(process).update(identity)
             exitcode = process._bootstrap(parent_sentinel=workers_end.fileno())
+            # As multiprocessing's own fork does, in the versions of Python where `_bootstrap` does not.
+            if hasattr(popen_fork, "atexit"):
+                atexit._run_exitfuncs()
         finally:
             os._exit(exitcode)

@@ -191,18 +191,19 @@ class Worker:
         finally:
             self._running.remove(number)
 
-    def _run_batch(self, number: int, batch: batches.Batch) -> tuple[float, object]:
-        """Returns the seconds that it took, and the part of the log that it has not sent."""
+    def _run_batch(self, number: int, batch: batches.Batch) -> tuple[float, float, object]:
+        """Returns the seconds for loading its function and for its calls, and the rest of the log."""
         began, key, tag = time.perf_counter(), batches.log_key(number), number * KINDS
         log = batches.log_of(self._setup.shared, self._index)
         packed_function, items, spread = batch
         function, items = self._load(number, packed_function), list(items)
         load = functools.partial(self._load, number)
+        loaded = time.perf_counter()
         log.begin(key, len(items))
         while True:
             try:
                 if (unlogged := log.run(function, items, spread, load, self._dump)) is None:
-                    return time.perf_counter() - began, log.read(key)
+                    return loaded - began, time.perf_counter() - loaded, log.read(key)
                 self._send_log(tag, log.read(key))
                 self._send(tag + CALL_RESULT, *unlogged)
             except self._caught as error:
