@@ -16,6 +16,7 @@ from ._native import Buffer, Memory, locate
 
 # Two threads that moved one storage at once would send two copies of it.
 _moving = threading.RLock()
+_is_collating = False
 
 
 @functools.cache
@@ -56,28 +57,29 @@ def reduce(obj: Any) -> Any:
 
 
 def collate_into_shared_memory() -> None:
-    """Has the workers of a `DataLoader` stack their batches in buffers, if the program uses torch."""
-    if not hasattr(sys.modules.get("torch"), "UntypedStorage"):
+    """Has this process stack its batches in buffers, should it be the worker of a `DataLoader`."""
+    global _is_collating
+    collate: Any = sys.modules.get("torch.utils.data._utils.collate")
+    if not hasattr(collate, "default_collate_fn_map"):
         return
-    torch = _torch()
-    new_shared = super(torch.UntypedStorage, torch.UntypedStorage)._new_shared
-
-    def _new_shared(size: int, *, device: Any = "cpu") -> Any:
-        if not size or torch.device(device).type != "cpu":
-            return new_shared(size, device=device)
-        return _storage_over(torch, Buffer(size, False), 0, size)
-
-    torch.UntypedStorage._new_shared = staticmethod(_new_shared)
+    _is_collating = True
+    _torch().UntypedStorage._new_shared = staticmethod(_new_shared)
     # That is enough, but torch's way to the storage costs twice as much as stacking small tensors does.
-    collate = torch.utils.data._utils.collate
-    if collate.default_collate_fn_map.get(torch.Tensor) is collate.collate_tensor_fn:
-        collate.default_collate_fn_map[torch.Tensor] = _stack
+    if collate.default_collate_fn_map.get(_torch().Tensor) is collate.collate_tensor_fn:
+        collate.default_collate_fn_map[_torch().Tensor] = _stack
+
+
+def _new_shared(size: int, *, device: Any = "cpu") -> Any:
+    torch = _torch()
+    if _is_collating and size and torch.device(device).type == "cpu":
+        return _storage_over(torch, Buffer(size, False), 0, size)
+    return super(torch.UntypedStorage, torch.UntypedStorage)._new_shared(size, device=device)
 
 
 def _stack(batch: Any, **options: Any) -> Any:
     torch, first = _torch(), batch[0]
     is_usual = type(first) is torch.Tensor and _is_dense_on_cpu(torch, first) and first.numel()
-    if not is_usual or torch.utils.data.get_worker_info() is None:
+    if not (_is_collating and is_usual) or torch.utils.data.get_worker_info() is None:
         return torch.utils.data._utils.collate.collate_tensor_fn(batch, **options)
     flat = torch.frombuffer(Buffer(len(batch) * first.nbytes, False), dtype=first.dtype)
     return torch.stack(batch, out=flat.resize_(len(batch), *first.shape))
@@ -210,9 +212,10 @@ def _locate(storage: Any) -> tuple[Memory, int] | None:
     return locate(storage.data_ptr()) if storage.device.type == "cpu" and storage.nbytes() else None
 
 
-def _unlock_in_child() -> None:
-    global _moving
-    _moving = threading.RLock()
+def _start_afresh() -> None:
+    # The child may be a worker of torch's own context, whose queue is better served by torch's memory.
+    global _moving, _is_collating
+    _moving, _is_collating = threading.RLock(), False
 
 
-os.register_at_fork(after_in_child=_unlock_in_child)
+os.register_at_fork(after_in_child=_start_afresh)

@@ -229,17 +229,22 @@ def test_a_data_loader_gives_the_default_contexts_batches(method, persistent):
 
 
 def collate_and_locate(samples):
-    return shmpipe.is_shared(torch.utils.data.default_collate(samples).numpy())
+    stacked = torch.utils.data.default_collate(samples)
+    by_hand = samples[0].new(samples[0]._typed_storage()._new_shared(6))
+    assert shmpipe.is_shared(stacked.numpy()) == shmpipe.is_shared(by_hand.numpy())
+    return shmpipe.is_shared(stacked.numpy())
 
 
 @pytest.mark.parametrize(
     "context", [FORK, mp.get_context("forkserver"), "fork"], ids=["fork", "server", "torch"]
 )
-def test_only_our_workers_collate_straight_into_our_memory(context):
+def test_only_our_workers_collate_straight_into_our_memory(context, start):
     loader = DataLoader(
         torch.ones(2, 3), 2, num_workers=1, collate_fn=collate_and_locate, multiprocessing_context=context
     )
     assert list(loader) == [context != "fork"]
+    if context in (FORK, "fork"):
+        assert from_a_child(start, lambda: list(loader)) == [context != "fork"]
 
 
 @pytest.mark.parametrize(
@@ -260,7 +265,7 @@ def test_an_unusual_batch_ends_as_with_the_default_context(samples):
     def outcome(context):
         try:
             [batch] = DataLoader(samples, 2, num_workers=1, multiprocessing_context=context, timeout=DEADLINE)
-        except RuntimeError as error:
+        except (RuntimeError, TypeError) as error:
             return str(error).splitlines()[-1]
         return type(batch), batch.dtype, batch.stride(), batch.tolist()
 
