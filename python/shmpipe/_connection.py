@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from . import _native
 from ._arrays import Reduction
 from ._asyncio import Waits
+from ._buffers import parts_of, with_arrays
 from ._descriptor import Descriptor
 
 if TYPE_CHECKING:
+    import numpy as np
     from _typeshed import ReadableBuffer
+    from numpy.typing import NDArray
 
 
 class Connection(_native.Connection):
@@ -21,6 +25,14 @@ class Connection(_native.Connection):
     """
 
     _waits: Waits | None = None
+
+    def send_buffers(self, buf: ReadableBuffer, arrays: Iterable[NDArray[Any]]) -> None:
+        """As `send_bytes`, with the memory of contiguous shared arrays beside it. Nothing is pickled."""
+        self._send_buffers(buf, parts_of(arrays))
+
+    def recv_buffers(self) -> tuple[bytes, list[NDArray[np.uint8]]]:
+        """As `recv_bytes`, with an array of bytes over each buffer that came with the message."""
+        return with_arrays(self._recv_buffers())
 
     async def send_async(self, obj: object) -> None:
         """As `send`. If it is cancelled, the peer gets no part of the message."""
@@ -38,6 +50,15 @@ class Connection(_native.Connection):
         """As `recv_bytes`. If it is cancelled, no message is lost."""
         message: bytes = await self._async().receive(partial(self._recv_step, False))
         return message
+
+    async def send_buffers_async(self, buf: ReadableBuffer, arrays: Iterable[NDArray[Any]]) -> None:
+        """As `send_buffers`. If it is cancelled, the peer gets no part of the message."""
+        outgoing = _native.Outgoing.of_bytes(buf, 0, None, parts_of(arrays))
+        await self._async().send(self._send_step, self._give_up, outgoing)
+
+    async def recv_buffers_async(self) -> tuple[bytes, list[NDArray[np.uint8]]]:
+        """As `recv_buffers`. If it is cancelled, no message is lost."""
+        return with_arrays(await self._async().receive(self._recv_buffers_step))
 
     def close(self) -> None:
         """Closes the connection. Calls that other threads or tasks are waiting in raise `OSError`."""

@@ -2,15 +2,16 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from multiprocessing.connection import answer_challenge, deliver_challenge
-from typing import Any, NoReturn, Self
+from typing import Any, Literal, NoReturn, Self
 
 from . import _native
 from ._asyncio import Waits, asyncio
 from ._connection import Connection
 
 Address = str | bytes | os.PathLike[str]
+Users = Collection[int] | Literal["any"]
 _Challenges = tuple[Callable[[Any, bytes], None], ...]
 _AS_LISTENER: _Challenges = (deliver_challenge, answer_challenge)
 _AS_CLIENT: _Challenges = (answer_challenge, deliver_challenge)
@@ -19,7 +20,10 @@ _RETRY_SECONDS = 0.01
 
 
 class Listener:
-    """Accepts connections at a name or a socket path; by default at a new name. `backlog` is ignored."""
+    """Accepts connections at a name or a socket path; by default at a new name. `backlog` is ignored.
+
+    It lets in its own user, root, and the user ids in `allow_users`; or everyone, if that is "any".
+    """
 
     def __init__(
         self,
@@ -27,10 +31,12 @@ class Listener:
         family: str | None = None,
         backlog: int = 1,
         authkey: bytes | None = None,
+        *,
+        allow_users: Users = (),
     ) -> None:
         _check(family, authkey)
         self._listener: _native.Listener | None = _native.Listener(
-            None if address is None else _text(address)
+            None if address is None else _text(address), allow_users
         )
         self._address = self._listener.address
         self._authkey = authkey
@@ -86,18 +92,22 @@ class Listener:
         self.close()
 
 
-def Client(address: Address, family: str | None = None, authkey: bytes | None = None) -> Connection:
-    """Connects to a `Listener`, in Python or in Rust."""
+def Client(
+    address: Address, family: str | None = None, authkey: bytes | None = None, *, allow_users: Users = ()
+) -> Connection:
+    """Connects to a listener in Python, Rust or C, of this user, of root, or of one of `allow_users`."""
     _check(family, authkey)
-    new = _native.NewConnection.connect(_text(address), True)
+    new = _native.NewConnection.connect(_text(address), True, allow_users)
     assert new is not None
     return _authenticate(Connection(new), _AS_CLIENT, authkey)
 
 
-async def connect_async(address: Address, *, authkey: bytes | None = None) -> Connection:
+async def connect_async(
+    address: Address, *, authkey: bytes | None = None, allow_users: Users = ()
+) -> Connection:
     """As `Client`."""
     _check(None, authkey)
-    while (new := _native.NewConnection.connect(_text(address), False)) is None:
+    while (new := _native.NewConnection.connect(_text(address), False, allow_users)) is None:
         await asyncio.sleep(_RETRY_SECONDS)
     return await _authenticate_async(Connection(new), _AS_CLIENT, authkey)
 

@@ -10,6 +10,7 @@ use pyo3::exceptions::{PyOSError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyMemoryView};
 
+use super::buffers::{self, Part};
 use super::ends::{Ends, NewConnection};
 use super::errors::{closed, receive_failure};
 use super::receive::{self, Attempt, Received};
@@ -67,6 +68,25 @@ impl Connection {
         match self.receive(py)? {
             received if received.bytes.len() > most => Err(PyOSError::new_err("bad message length")),
             received => Ok(received),
+        }
+    }
+
+    #[inline]
+    fn receive_step<T>(
+        &self,
+        py: Python<'_>,
+        seconds: Option<f64>,
+        convert: impl FnOnce(Received) -> PyResult<T>,
+    ) -> PyResult<Step<T>> {
+        let (ends, timeout) = (self.for_reading(py)?, wait::timeout(seconds)?);
+        let outcome = py.detach(|| match timeout {
+            Some(timeout) => receive::message(&ends, timeout),
+            None => receive::message_or_descriptor(&ends),
+        });
+        match outcome.map_err(receive_failure)? {
+            Attempt::Done(received) => Ok(Step::Done((convert(received)?,))),
+            Attempt::WaitOn(descriptor) => Ok(Step::Pending(descriptor)),
+            Attempt::TimedOut | Attempt::Busy => Ok(Step::NOT_YET),
         }
     }
 
@@ -204,17 +224,28 @@ impl Connection {
         unpickle: bool,
         seconds: Option<f64>,
     ) -> PyResult<Step<Bound<'py, PyAny>>> {
-        let (ends, timeout) = (self.for_reading(py)?, wait::timeout(seconds)?);
-        let outcome = py.detach(|| match timeout {
-            Some(timeout) => receive::message(&ends, timeout),
-            None => receive::message_or_descriptor(&ends),
-        });
-        match outcome.map_err(receive_failure)? {
-            Attempt::Done(received) if unpickle => Ok(Step::Done((received.into_object(py)?,))),
-            Attempt::Done(received) => Ok(Step::Done((to_python(py, &received.bytes)?.into_any(),))),
-            Attempt::WaitOn(descriptor) => Ok(Step::Pending(descriptor)),
-            Attempt::TimedOut | Attempt::Busy => Ok(Step::NOT_YET),
-        }
+        self.receive_step(py, seconds, |received| match unpickle {
+            true => received.into_object(py),
+            false => Ok(to_python(py, &received.bytes)?.into_any()),
+        })
+    }
+
+    fn _send_buffers(&self, buf: &Bound<'_, PyAny>, parts: Vec<Part<'_>>) -> PyResult<()> {
+        let (ends, attachments) = (self.for_writing(buf.py())?, buffers::attachments(&parts)?);
+        with_bytes(buf, |bytes| send::message(buf.py(), &ends, bytes, &attachments))
+    }
+
+    fn _recv_buffers<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        buffers::to_pair(py, self.receive(py)?)
+    }
+
+    /// As `_recv_step`.
+    fn _recv_buffers_step<'py>(
+        &self,
+        py: Python<'py>,
+        seconds: Option<f64>,
+    ) -> PyResult<Step<Bound<'py, PyAny>>> {
+        self.receive_step(py, seconds, |received| buffers::to_pair(py, received))
     }
 
     /// The descriptors and the senders' lock of an end of a pipe; `None` for any other connection.

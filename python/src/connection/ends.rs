@@ -11,7 +11,7 @@ use pyo3::prelude::*;
 use shmpipe::sync::Lock;
 use shmpipe::{Connection, Error, Receiver, Sender};
 
-use super::context::context;
+use super::context::{context, context_for};
 use super::errors::closed;
 use super::half::{Half, HalfGuard};
 use super::send_lock::SendLock;
@@ -58,8 +58,8 @@ impl NewConnection {
 
     /// Connects, or gives `None` if `block` is false and the listener's backlog is full.
     #[staticmethod]
-    fn connect(py: Python<'_>, address: &str, block: bool) -> PyResult<Option<Self>> {
-        let context = context(py)?;
+    fn connect(address: &str, block: bool, allow_users: &Bound<'_, PyAny>) -> PyResult<Option<Self>> {
+        let (py, context) = (allow_users.py(), context_for(allow_users)?);
         let connect = |timeout| context.connect_timeout(address, timeout);
         match if block { wait::until_done(py, connect)? } else { py.detach(|| connect(Duration::ZERO)) } {
             Ok(connection) => Ok(Some(Self::new(connection))),

@@ -6,7 +6,7 @@ use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
 use shmpipe::{Address, Error};
 
-use super::context::context;
+use super::context::context_for;
 use super::ends::NewConnection;
 use crate::error::{OrRaise, exception};
 use crate::wait;
@@ -17,9 +17,9 @@ pub struct Listener(shmpipe::Listener);
 #[pymethods]
 impl Listener {
     #[new]
-    fn new(py: Python<'_>, address: Option<&str>) -> PyResult<Self> {
+    fn new(address: Option<&str>, allow_users: &Bound<'_, PyAny>) -> PyResult<Self> {
         let address = address.map_or_else(|| Ok(Address::unique()), str::parse).or_raise()?;
-        context(py)?.listen(address).map(Self).map_err(|error| match error {
+        context_for(allow_users)?.listen(address).map(Self).map_err(|error| match error {
             Error::InUse(message) => PyOSError::new_err((libc::EADDRINUSE, message)),
             error => exception(error),
         })

@@ -1,5 +1,6 @@
 //! Connections and listeners, with the calls and exceptions of `multiprocessing.connection`.
 
+mod buffers;
 mod class;
 pub mod context;
 mod ends;
@@ -15,6 +16,7 @@ use pyo3::prelude::*;
 
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     ends::count_forks();
+    module.add_class::<buffers::Frozen>()?;
     module.add_class::<ends::NewConnection>()?;
     module.add_class::<listener::Listener>()?;
     module.add_class::<send::Outgoing>()?;

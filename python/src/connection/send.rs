@@ -8,6 +8,7 @@ use pyo3::pybacked::PyBackedBytes;
 use pyo3::types::PyBytes;
 use shmpipe::{Attachment, Error, Sender, mio};
 
+use super::buffers::{self, Part};
 use super::ends::Ends;
 use super::errors::{closed, send_failure};
 use super::half::HalfGuard;
@@ -123,12 +124,18 @@ impl Outgoing {
     }
 
     #[staticmethod]
-    fn of_bytes(buf: &Bound<'_, PyAny>, offset: isize, size: Option<isize>) -> PyResult<Self> {
+    #[pyo3(signature = (buf, offset, size, parts = Vec::new()))]
+    fn of_bytes(
+        buf: &Bound<'_, PyAny>,
+        offset: isize,
+        size: Option<isize>,
+        parts: Vec<Part<'_>>,
+    ) -> PyResult<Self> {
         let body = match buf.cast_exact::<PyBytes>() {
             Ok(whole) if offset == 0 && size.is_none() => Body::Bytes(whole.clone().into()),
             _ => Body::Copy(with_bytes(buf, |bytes| bytes::join(buf.py(), &[part(bytes, offset, size)?]))?),
         };
-        Ok(Self::new(body, Vec::new()))
+        Ok(Self::new(body, buffers::attachments(&parts)?))
     }
 }
 
