@@ -8,7 +8,7 @@ use shmpipe::{Connection, Listener};
 const WARM_UP: u32 = 20_000;
 const TRIPS: u32 = 300_000;
 
-fn main() -> shmpipe::Result<()> {
+fn main() -> std::io::Result<()> {
     let mut message = Vec::new();
     if let Some(address) = std::env::args().nth(1) {
         let mut connection = Connection::connect(address)?;
@@ -19,7 +19,7 @@ fn main() -> shmpipe::Result<()> {
     }
 
     let listener = Listener::bind_unique()?;
-    let mut child = Command::new("/proc/self/exe").arg(listener.address().to_string()).spawn().unwrap();
+    let mut child = Command::new("/proc/self/exe").arg(listener.address().to_string()).spawn()?;
     let mut connection = listener.accept()?;
     let mut start = Instant::now();
     for trip in 0..u64::from(WARM_UP + TRIPS) {
@@ -32,6 +32,5 @@ fn main() -> shmpipe::Result<()> {
     }
     println!("{}", start.elapsed().as_nanos() as f64 / f64::from(TRIPS));
     drop(connection);
-    child.wait().unwrap();
-    Ok(())
+    child.wait().map(drop)
 }

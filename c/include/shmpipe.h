@@ -64,6 +64,10 @@ typedef enum shmpipe_result {
     SHMPIPE_OS_ERROR = 15,
     // A fault in the library. Free the handle.
     SHMPIPE_INTERNAL_ERROR = 16,
+    // A lossy subscriber has missed messages, and can go on.
+    SHMPIPE_LAGGED = 17,
+    // The publisher has stopped serving this subscriber.
+    SHMPIPE_DISCONNECTED = 18,
 } shmpipe_result;
 
 // Memory that crosses to another process without a copy. Any threads may use a handle at once; those who hold
@@ -90,8 +94,37 @@ typedef struct shmpipe_context shmpipe_context;
 // Accepts connections at an address. Any threads may use it at once.
 typedef struct shmpipe_listener shmpipe_listener;
 
+// Writes each message once, for any number of subscribers. One thread at a time may make its sending calls.
+typedef struct shmpipe_publisher shmpipe_publisher;
+
 // Choices and limits for a new context. One thread at a time may use it.
 typedef struct shmpipe_settings shmpipe_settings;
+
+// Gets every message that a publisher sends after it has subscribed. One thread at a time may make its
+// receiving calls.
+typedef struct shmpipe_subscriber shmpipe_subscriber;
+
+// Who is at the other end.
+typedef struct shmpipe_credentials {
+    // The process, or 0 if it is in a PID namespace that this one cannot see.
+    uint32_t pid;
+    // The effective user.
+    uint32_t uid;
+    // The effective group.
+    uint32_t gid;
+} shmpipe_credentials;
+
+// One of a publisher's subscribers.
+typedef struct shmpipe_subscriber_info {
+    // Names it to `shmpipe_publisher_disconnect`.
+    uint64_t id;
+    // How many messages it is behind, by its own account.
+    uint64_t lag;
+    // Its process and user.
+    struct shmpipe_credentials credentials;
+    // Whether it misses messages in place of holding the publisher back.
+    bool lossy;
+} shmpipe_subscriber_info;
 
 // Gets a connection, to free with `shmpipe_callback_connection_free`, or NULL after a failure.
 typedef void (*shmpipe_accept_fn)(void *user_data,
@@ -107,22 +140,95 @@ typedef void (*shmpipe_read_fn)(void *user_data,
 // Learns that a message is in the peer's ring, or has failed.
 typedef void (*shmpipe_write_fn)(void *user_data, enum shmpipe_result result);
 
-// Who is at the other end of a connection.
-typedef struct shmpipe_credentials {
-    // The process, or 0 if it is in a PID namespace that this one cannot see.
-    uint32_t pid;
-    // The effective user.
-    uint32_t uid;
-    // The effective group.
-    uint32_t gid;
-} shmpipe_credentials;
-
 // Says whether to give up a wait. See `shmpipe_settings_set_interrupt`.
 typedef bool (*shmpipe_interrupt_fn)(void *user_data);
 
 #ifdef __cplusplus
 extern "C" {
 #endif // __cplusplus
+
+// Publishes at `address`, which is as for `shmpipe_listen`. `context` may be NULL. Any thread may call it. Free
+// the publisher with `shmpipe_publisher_free`.
+enum shmpipe_result shmpipe_publisher_bind(const struct shmpipe_context *context,
+                                           const char *address,
+                                           struct shmpipe_publisher **publisher);
+
+// Where subscribers find the publisher. The text lasts as long as the publisher. Any thread may call it.
+enum shmpipe_result shmpipe_publisher_address(const struct shmpipe_publisher *publisher,
+                                              const char **address);
+
+// Sends a message, waiting while a subscriber that is not lossy is a ring behind. After a failure none gets any
+// part of it. With a timeout of 0, one that could never fit the ring at once is SHMPIPE_TOO_LARGE. A sending call.
+enum shmpipe_result shmpipe_publish(const struct shmpipe_publisher *publisher,
+                                    const void *bytes,
+                                    size_t length,
+                                    int64_t timeout);
+
+// As `shmpipe_publish`, with `count` buffers, whose handles stay the caller's. With a timeout of 0, keep the
+// message under half the ring. A sending call.
+enum shmpipe_result shmpipe_publish_buffers(const struct shmpipe_publisher *publisher,
+                                            const void *bytes,
+                                            size_t length,
+                                            const struct shmpipe_buffer *const *buffers,
+                                            size_t count,
+                                            int64_t timeout);
+
+// As `shmpipe_connection_send_fd`. A sending call.
+enum shmpipe_result shmpipe_publisher_fd(const struct shmpipe_publisher *publisher, int *fd);
+
+// Waits until there are at least `count` subscribers. Any thread may call it.
+enum shmpipe_result shmpipe_publisher_wait_for_subscribers(const struct shmpipe_publisher *publisher,
+                                                           size_t count,
+                                                           int64_t timeout);
+
+// Counts the subscribers, and describes the oldest `capacity` of them. Any thread may call it.
+enum shmpipe_result shmpipe_publisher_subscribers(const struct shmpipe_publisher *publisher,
+                                                  struct shmpipe_subscriber_info *subscribers,
+                                                  size_t capacity,
+                                                  size_t *count);
+
+// Stops serving a subscriber, which then gets SHMPIPE_DISCONNECTED. One that has gone is SHMPIPE_NOT_FOUND. Any
+// thread may call it, also while a send waits.
+enum shmpipe_result shmpipe_publisher_disconnect(const struct shmpipe_publisher *publisher,
+                                                 uint64_t id);
+
+// Closes the publisher. Calls that wait, and all later ones, get SHMPIPE_CLOSED. Any thread may call it.
+enum shmpipe_result shmpipe_publisher_close(const struct shmpipe_publisher *publisher);
+
+// Closes and frees the publisher. What was sent still arrives.
+void shmpipe_publisher_free(struct shmpipe_publisher *publisher);
+
+// Subscribes to the publisher at `address`, and waits for its answer; that needs a timeout other than 0. A `lossy`
+// subscriber misses messages in place of holding the publisher back. `context` may be NULL. Any thread may call
+// it. Free the subscriber with `shmpipe_subscriber_free`.
+enum shmpipe_result shmpipe_subscribe(const struct shmpipe_context *context,
+                                      const char *address,
+                                      bool lossy,
+                                      int64_t timeout,
+                                      struct shmpipe_subscriber **subscriber);
+
+// As `shmpipe_recv`. A lossy subscriber gets SHMPIPE_LAGGED in place of the messages that it has missed, and can
+// go on. A receiving call.
+enum shmpipe_result shmpipe_subscriber_recv(const struct shmpipe_subscriber *subscriber,
+                                            int64_t timeout,
+                                            const uint8_t **bytes,
+                                            size_t *length);
+
+// How many messages all its SHMPIPE_LAGGED results have stood for. A receiving call.
+enum shmpipe_result shmpipe_subscriber_missed(const struct shmpipe_subscriber *subscriber, uint64_t *missed);
+
+// As `shmpipe_take_buffer`. A receiving call.
+enum shmpipe_result shmpipe_subscriber_take_buffer(const struct shmpipe_subscriber *subscriber,
+                                                   struct shmpipe_buffer **buffer);
+
+// As `shmpipe_connection_recv_fd`. A receiving call.
+enum shmpipe_result shmpipe_subscriber_fd(const struct shmpipe_subscriber *subscriber, int *fd);
+
+// Lets the publisher go on without the subscriber. A receive that waits gets SHMPIPE_CLOSED. Any thread may call it.
+enum shmpipe_result shmpipe_subscriber_close(const struct shmpipe_subscriber *subscriber);
+
+// Closes and frees the subscriber.
+void shmpipe_subscriber_free(struct shmpipe_subscriber *subscriber);
 
 // Allocates `length` zeroed bytes of shared memory, aligned to 64. Whoever gets the buffer can also read and
 // write this process's others. Any thread may call it. Free the handle with `shmpipe_buffer_free`.

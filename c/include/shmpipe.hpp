@@ -96,8 +96,19 @@ inline const char* c_string(const std::string& text) {
   return text.c_str();
 }
 
-inline std::string_view view(const uint8_t* bytes, size_t length) noexcept {
+template <class Function, class T>
+std::string_view recv(Function function, T* from, Timeout timeout) {
+  const uint8_t* bytes;
+  const size_t length = output<size_t>(function, from, timeout.nanoseconds(), &bytes);
   return {reinterpret_cast<const char*>(bytes), length};
+}
+
+template <class Function, class T>
+std::optional<std::string_view> try_recv(Function function, T* from) {
+  const uint8_t* bytes;
+  size_t length;
+  if (!check_unless(SHMPIPE_WOULD_BLOCK, function(from, 0, &bytes, &length))) return std::nullopt;
+  return std::string_view(reinterpret_cast<const char*>(bytes), length);
 }
 
 }  // namespace detail
@@ -219,23 +230,13 @@ class Connection : public detail::Handle<shmpipe_connection, shmpipe_connection_
   }
 
   // The view lasts until the next receive.
-  std::string_view recv(Timeout timeout = {}) {
-    const uint8_t* bytes;
-    size_t length;
-    check(shmpipe_recv(get(), timeout.nanoseconds(), &bytes, &length));
-    return detail::view(bytes, length);
-  }
+  std::string_view recv(Timeout timeout = {}) { return detail::recv(shmpipe_recv, get(), timeout); }
   // Returns the message's length.
   size_t recv_into(void* bytes, size_t capacity, Timeout timeout = {}) {
     return detail::output<size_t>(shmpipe_recv_into, get(), timeout.nanoseconds(), bytes, capacity);
   }
   // Nothing if it would have to wait.
-  std::optional<std::string_view> try_recv() {
-    const uint8_t* bytes;
-    size_t length;
-    if (!detail::check_unless(SHMPIPE_WOULD_BLOCK, shmpipe_recv(get(), 0, &bytes, &length))) return std::nullopt;
-    return detail::view(bytes, length);
-  }
+  std::optional<std::string_view> try_recv() { return detail::try_recv(shmpipe_recv, get()); }
   std::vector<Buffer> take_buffers() { return detail::take_all(shmpipe_take_buffer, get()); }
 
   int recv_fd() { return detail::output<int>(shmpipe_connection_recv_fd, get()); }
@@ -279,6 +280,87 @@ class Listener : public detail::Handle<shmpipe_listener, shmpipe_listener_free> 
  private:
   static Listener open(const shmpipe_context* context, const char* address) {
     return Listener(detail::output<shmpipe_listener*>(shmpipe_listen, context, address));
+  }
+};
+
+class Publisher : public detail::Handle<shmpipe_publisher, shmpipe_publisher_free> {
+ public:
+  using Handle::Handle;
+
+  static Publisher bind(const std::string& address) { return open(nullptr, detail::c_string(address)); }
+  static Publisher bind(const Context& context, const std::string& address) {
+    return open(context.get(), detail::c_string(address));
+  }
+  static Publisher bind_unique() { return open(nullptr, nullptr); }
+  static Publisher bind_unique(const Context& context) { return open(context.get(), nullptr); }
+
+  void send(std::string_view message, Timeout timeout = {}) {
+    check(shmpipe_publish(get(), message.data(), message.size(), timeout.nanoseconds()));
+  }
+  void send_buffers(std::string_view message, const Buffers& buffers, Timeout timeout = {}) {
+    check(shmpipe_publish_buffers(get(), message.data(), message.size(), buffers.data(), buffers.size(),
+                                  timeout.nanoseconds()));
+  }
+  // False if it would have to wait.
+  [[nodiscard]] bool try_send(std::string_view message) {
+    return detail::check_unless(SHMPIPE_WOULD_BLOCK, shmpipe_publish(get(), message.data(), message.size(), 0));
+  }
+
+  void wait_for_subscribers(size_t count, Timeout timeout = {}) const {
+    check(shmpipe_publisher_wait_for_subscribers(get(), count, timeout.nanoseconds()));
+  }
+  std::vector<shmpipe_subscriber_info> subscribers() const {
+    std::vector<shmpipe_subscriber_info> all;
+    for (size_t room = 0;; room = all.size()) {
+      all.resize(detail::output<size_t>(shmpipe_publisher_subscribers, get(), all.data(), room));
+      if (all.size() <= room) return all;
+    }
+  }
+  // False if it had gone.
+  bool disconnect(uint64_t id) const {
+    return detail::check_unless(SHMPIPE_NOT_FOUND, shmpipe_publisher_disconnect(get(), id));
+  }
+
+  std::string address() const { return detail::output<const char*>(shmpipe_publisher_address, get()); }
+  int fd() { return detail::output<int>(shmpipe_publisher_fd, get()); }
+  void close() const { check(shmpipe_publisher_close(get())); }
+
+ private:
+  static Publisher open(const shmpipe_context* context, const char* address) {
+    return Publisher(detail::output<shmpipe_publisher*>(shmpipe_publisher_bind, context, address));
+  }
+};
+
+// Whether a subscriber holds its publisher back, or misses messages.
+enum class Delivery { lossless, lossy };
+
+class Subscriber : public detail::Handle<shmpipe_subscriber, shmpipe_subscriber_free> {
+ public:
+  using Handle::Handle;
+
+  static Subscriber connect(const std::string& address, Delivery delivery = Delivery::lossless, Timeout timeout = {}) {
+    return open(nullptr, address, delivery, timeout);
+  }
+  static Subscriber connect(const Context& context, const std::string& address,
+                            Delivery delivery = Delivery::lossless, Timeout timeout = {}) {
+    return open(context.get(), address, delivery, timeout);
+  }
+
+  // The view lasts until the next receive.
+  std::string_view recv(Timeout timeout = {}) { return detail::recv(shmpipe_subscriber_recv, get(), timeout); }
+  // Nothing if it would have to wait.
+  std::optional<std::string_view> try_recv() { return detail::try_recv(shmpipe_subscriber_recv, get()); }
+  std::vector<Buffer> take_buffers() { return detail::take_all(shmpipe_subscriber_take_buffer, get()); }
+  uint64_t missed() { return detail::output<uint64_t>(shmpipe_subscriber_missed, get()); }
+
+  int fd() { return detail::output<int>(shmpipe_subscriber_fd, get()); }
+  void close() const { check(shmpipe_subscriber_close(get())); }
+
+ private:
+  static Subscriber open(const shmpipe_context* context, const std::string& address, Delivery delivery,
+                         Timeout timeout) {
+    return Subscriber(detail::output<shmpipe_subscriber*>(shmpipe_subscribe, context, detail::c_string(address),
+                                                          delivery == Delivery::lossy, timeout.nanoseconds()));
   }
 };
 

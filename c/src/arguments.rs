@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 use std::{ptr, slice};
 
-use shmpipe::{Address, ToAddress};
+use shmpipe::{Address, Error, ToAddress};
 
 use crate::result::{Failure, Outcome, guard, invalid, shmpipe_result};
 
@@ -98,6 +98,14 @@ impl Wait {
             1.. => Ok(Self::For(Duration::from_nanos(timeout as u64))),
             // Most likely a deadline that has passed, which must not wait for ever.
             _ => Err(invalid(format!("a time of {timeout} ns is negative, and only -1 means for ever"))),
+        }
+    }
+
+    /// What C gets for `result`, which came from a call that was given [`Wait::duration`].
+    pub fn outcome<T>(self, result: shmpipe::Result<T>) -> Outcome<T> {
+        match (result, self) {
+            (Err(Error::TimedOut), Self::Never) => Err(Error::WouldBlock.into()),
+            (result, _) => Ok(result?),
         }
     }
 

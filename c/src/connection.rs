@@ -6,7 +6,7 @@ use std::mem::MaybeUninit;
 use std::net::Shutdown;
 
 use shmpipe::mio::{self, Outgoing};
-use shmpipe::{Attachment, Connection, Credentials, Error, ShutdownHandle};
+use shmpipe::{Attachment, Connection, Credentials, ShutdownHandle};
 
 use crate::arguments::{Borrowed, Wait, give, parse_address, required};
 use crate::context::shmpipe_context;
@@ -59,7 +59,7 @@ impl shmpipe_connection {
     }
 }
 
-/// Who is at the other end of a connection.
+/// Who is at the other end.
 #[repr(C)]
 pub struct shmpipe_credentials {
     /// The process, or 0 if it is in a PID namespace that this one cannot see.
@@ -68,6 +68,12 @@ pub struct shmpipe_credentials {
     pub uid: u32,
     /// The effective group.
     pub gid: u32,
+}
+
+impl From<Credentials> for shmpipe_credentials {
+    fn from(Credentials { pid, uid, gid, .. }: Credentials) -> Self {
+        Self { pid: pid.unwrap_or(0), uid, gid }
+    }
 }
 
 /// Connects to the listener at `address`. It does not wait for the accept; the first send does. `context` may
@@ -97,10 +103,7 @@ pub unsafe extern "C" fn shmpipe_connect_timeout(
             Some(handle) => handle.context.connect_timeout(address, wait.duration()),
             None => Connection::connect_timeout(address, wait.duration()),
         };
-        match (connected, wait) {
-            (Err(Error::TimedOut), Wait::Never) => Err(Error::WouldBlock.into()),
-            (connected, _) => Ok(shmpipe_connection::new(connected?)),
-        }
+        wait.outcome(connected).map(shmpipe_connection::new)
     })
 }
 
@@ -111,8 +114,7 @@ pub extern "C" fn shmpipe_connection_peer(
     peer: Option<&mut MaybeUninit<shmpipe_credentials>>,
 ) -> shmpipe_result {
     guard(|| {
-        let Credentials { pid, uid, gid, .. } = required(connection, "connection")?.peer;
-        required(peer, "peer")?.write(shmpipe_credentials { pid: pid.unwrap_or(0), uid, gid });
+        required(peer, "peer")?.write(required(connection, "connection")?.peer.into());
         Ok(())
     })
 }

@@ -5,6 +5,7 @@
 #![allow(non_camel_case_types, reason = "the types have their C names")]
 
 mod arguments;
+mod broadcast;
 mod buffer;
 mod callback;
 mod connection;

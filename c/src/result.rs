@@ -46,6 +46,10 @@ pub enum shmpipe_result {
     SHMPIPE_OS_ERROR = 15,
     /// A fault in the library. Free the handle.
     SHMPIPE_INTERNAL_ERROR = 16,
+    /// A lossy subscriber has missed messages, and can go on.
+    SHMPIPE_LAGGED = 17,
+    /// The publisher has stopped serving this subscriber.
+    SHMPIPE_DISCONNECTED = 18,
 }
 
 pub enum Failure {
@@ -87,6 +91,8 @@ impl Failure {
                 Error::Protocol(_) => SHMPIPE_PROTOCOL_ERROR,
                 Error::Exhausted { .. } => SHMPIPE_EXHAUSTED,
                 Error::Os { .. } => SHMPIPE_OS_ERROR,
+                Error::Lagged { .. } => SHMPIPE_LAGGED,
+                Error::Disconnected => SHMPIPE_DISCONNECTED,
                 _ => SHMPIPE_INTERNAL_ERROR,
             },
         }

@@ -3,7 +3,6 @@
 use std::ffi::{c_int, c_void};
 use std::io::IoSlice;
 use std::mem::MaybeUninit;
-use std::time::Duration;
 
 use libc::iovec;
 use shmpipe::Error;
@@ -46,6 +45,24 @@ impl Sending {
         Ok(sent?)
     }
 
+    fn try_send_vectored(&mut self, parts: &[IoSlice<'_>]) -> Outcome {
+        let is_watched = matches!(self.half, Half::Watched(_));
+        let length = parts.iter().fold(0, |sum: usize, part| sum.saturating_add(part.len()));
+        match self.afresh().blocking().try_reserve(length) {
+            Ok(mut room) => {
+                parts
+                    .iter()
+                    .try_fold(0, |offset, part| room.write_at(offset, part).map(|()| offset + part.len()))?;
+                room.commit();
+                return Ok(());
+            }
+            Err(Error::WouldBlock) if is_watched => {}
+            Err(error) => return Err(error.into()),
+        }
+        // Only a send of the other kind readies the descriptor.
+        self.send(&parts.iter().map(|part| &**part).collect::<Vec<_>>().concat(), Wait::Never)
+    }
+
     fn go_on(&mut self, mut outgoing: Outgoing<Borrowed>) -> Outcome {
         let sent = self.afresh().watched()?.try_send_outgoing(&mut outgoing);
         if let Err(Error::WouldBlock) = sent {
@@ -77,8 +94,6 @@ pub unsafe extern "C" fn shmpipe_send_vectored(
     count: usize,
     timeout: i64,
 ) -> shmpipe_result {
-    /// No ring is larger.
-    const MAX_AT_ONCE: usize = 1 << 30;
     sending(connection, |sending| {
         // SAFETY: the caller passes that many parts.
         let parts = unsafe { array(parts, count, "parts") }?.iter();
@@ -86,13 +101,7 @@ pub unsafe extern "C" fn shmpipe_send_vectored(
         let parts = parts.map(|part| unsafe { message(part.iov_base, part.iov_len) }.map(IoSlice::new));
         let parts = parts.collect::<Outcome<Vec<_>>>()?;
         match Wait::of(timeout)? {
-            Wait::Never => {
-                let length = parts.iter().fold(0, |sum: usize, part| sum.saturating_add(part.len()));
-                if length > MAX_AT_ONCE {
-                    return sending.half.blocking().try_reserve(length).map(drop).map_err(Into::into);
-                }
-                sending.send(&parts.iter().map(|part| &**part).collect::<Vec<_>>().concat(), Wait::Never)
-            }
+            Wait::Never => sending.try_send_vectored(&parts),
             wait => Ok(sending.afresh().blocking().send_vectored_timeout(&parts, wait.duration())?),
         }
     })
@@ -112,18 +121,14 @@ pub unsafe extern "C" fn shmpipe_send_buffers(
     sending(connection, |sending| {
         // SAFETY: the caller passes that many bytes and buffers.
         let (message, buffers) = unsafe { (message(bytes, length)?, attachments(buffers, count)?) };
-        let sent = match (sending.afresh(), Wait::of(timeout)?) {
+        match (sending.afresh(), Wait::of(timeout)?) {
             (Half::Watched(half), Wait::Never) => {
-                half.try_send_outgoing(&mut Outgoing::with_attachments(message, buffers))
+                Ok(half.try_send_outgoing(&mut Outgoing::with_attachments(message, buffers))?)
             }
-            (half, Wait::Never) => match half.blocking().send_with_timeout(message, &buffers, Duration::ZERO)
-            {
-                Err(Error::TimedOut) => Err(Error::WouldBlock),
-                sent => sent,
-            },
-            (half, wait) => half.blocking().send_with_timeout(message, &buffers, wait.duration()),
-        };
-        Ok(sent?)
+            (half, wait) => {
+                wait.outcome(half.blocking().send_with_timeout(message, &buffers, wait.duration()))
+            }
+        }
     })
 }
 

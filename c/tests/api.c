@@ -226,6 +226,7 @@ static void descriptors_tell_when_to_try_again(void) {
   CHECK(!is_readable(messages, 0));
   int sent = 0;
   while (shmpipe_send(server, pattern, 1000, 0) == SHMPIPE_OK) sent++;
+  GIVES(SHMPIPE_WOULD_BLOCK, shmpipe_send_vectored(server, &(struct iovec){pattern, 1000}, 1, 0));
   CHECK(sent > 0 && is_readable(messages, -1) && !is_readable(room, 0));
   while (sent--) expect(client, pattern, 1000);
   CHECK(is_readable(room, -1));

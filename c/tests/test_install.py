@@ -8,7 +8,7 @@ import tomllib
 import uuid
 
 import pytest
-from toolchain import DEADLINE, PROJECT, WARNINGS, Installation, require, require_header, run
+from toolchain import PROJECT, WARNINGS, Installation, listening, require, require_header, run
 
 import shmpipe
 
@@ -34,7 +34,10 @@ def test_the_header_is_fresh_and_cargo_c_installs_the_same(installed, tmp_path):
     assert (other.prefix / "include/shmpipe.h").read_text() == HEADER, "run c/install --header"
     assert files_in(other.prefix) == files_in(installed.prefix)
     assert dynamic_section(other) == dynamic_section(installed)
-    assert other.flags("--libs", "--static", "shmpipe")[1:] == installed.flags("--libs", "--static", "shmpipe")[1:]
+    assert (
+        other.flags("--libs", "--static", "shmpipe")[1:]
+        == installed.flags("--libs", "--static", "shmpipe")[1:]
+    )
     assert other.flags("--cflags", "shmpipe") == ["-I/opt/shmpipe/include"]
 
 
@@ -60,7 +63,9 @@ def test_every_function_survives_null(installed, tmp_path):
         gives_result = re.search(rf"shmpipe_result\s+{name}\(", HEADER)
         calls.append(f"assert({call} == SHMPIPE_INVALID_ARGUMENT);" if gives_result else f"{call};")
     source = tmp_path / "null.c"
-    source.write_text("#include <assert.h>\n#include <shmpipe.h>\nint main(void) {\n" + "\n".join(calls) + "}\n")
+    source.write_text(
+        "#include <assert.h>\n#include <shmpipe.h>\nint main(void) {\n" + "\n".join(calls) + "}\n"
+    )
     run(installed.build(str(source)))
 
 
@@ -71,6 +76,14 @@ def test_the_header_compiles_as_c99(installed):
 @pytest.mark.parametrize(("example", "output"), [("echo.c", "hello\n"), ("paint.cpp", PAINTED)])
 def test_an_example_builds_through_pkg_config(installed, example, output):
     assert run(installed.build(f"examples/{example}")) == output
+
+
+@pytest.mark.parametrize("language", ["c", "cpp"])
+def test_the_program_in_the_docs_runs(installed, tmp_path, language):
+    [code] = re.findall(rf"```{language}\n(.*?)```", (PROJECT / "docs/c.md").read_text(), re.DOTALL)
+    source = tmp_path / f"docs.{language}"
+    source.write_text(code.replace('"render"', f'"shmpipe-test-{uuid.uuid4()}"'))
+    run(installed.build(str(source)))
 
 
 def test_the_examples_build_through_cmake(installed, tmp_path):
@@ -86,16 +99,11 @@ def test_the_examples_build_through_cmake(installed, tmp_path):
 def test_the_libuv_example_echoes_messages_larger_than_a_ring(installed):
     require_header("uv.h", "libuv1-dev")
     address = f"shmpipe-test-{uuid.uuid4()}"
-    with subprocess.Popen([installed.build("examples/libuv_echo.c", "-luv"), address], stdout=subprocess.PIPE) as server:
-        try:
-            assert server.stdout.readline() == b"listening\n"
-            with shmpipe.Client(address) as client:
-                for message in (b"", b"small", bytes(range(256)) * 40_000, b"last"):
-                    client.send_bytes(message)
-                    assert client.recv_bytes() == message
-            assert server.wait(DEADLINE) == 0
-        finally:
-            server.kill()
+    server = installed.build("examples/libuv_echo.c", "-luv")
+    with listening(server, address), shmpipe.Client(address) as client:
+        for message in (b"", b"small", bytes(range(256)) * 40_000, b"last"):
+            client.send_bytes(message)
+            assert client.recv_bytes() == message
 
 
 @pytest.mark.parametrize("arguments", [[], [""], ["--prefix"], ["one", "two"]])

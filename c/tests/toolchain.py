@@ -1,5 +1,6 @@
 """Compiles and runs programs against the installed library."""
 
+import contextlib
 import functools
 import os
 import shlex
@@ -23,6 +24,18 @@ def run(*command, cwd=None, timeout=DEADLINE, **variables):
     return ran.stdout
 
 
+@contextlib.contextmanager
+def listening(*command):
+    """Starts a server and waits until it says that it listens. After the block it must end well by itself."""
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as server:
+        try:
+            assert server.stdout.readline() == b"listening\n"
+            yield
+            assert server.wait(DEADLINE) == 0
+        finally:
+            server.kill()
+
+
 def require(*programs):
     for program in programs:
         if not shutil.which(program):
@@ -31,7 +44,9 @@ def require(*programs):
 
 def require_header(header, package):
     require("c++")
-    probe = subprocess.run(["c++", "-xc++", "-E", "-"], input=f"#include <{header}>".encode(), capture_output=True)
+    probe = subprocess.run(
+        ["c++", "-xc++", "-E", "-"], input=f"#include <{header}>".encode(), capture_output=True
+    )
     if probe.returncode != 0:
         pytest.skip(f"<{header}> is not installed; Debian has it in {package}")
 
@@ -61,7 +76,13 @@ class Installation:
             if not sanitizers_work(self.prefix.parent):
                 pytest.skip("AddressSanitizer and UBSan do not work here")
             program = self.prefix.parent / Path(source).name.replace(".", "-")
-            flags = [*self.flags("--cflags", "--libs", "shmpipe"), f"-Wl,-rpath,{self.library.parent}", *libraries]
-            run(*compiler, *WARNINGS, *SANITIZERS, PROJECT / "c" / source, *flags, "-o", program, timeout=None)
+            flags = [
+                *self.flags("--cflags", "--libs", "shmpipe"),
+                f"-Wl,-rpath,{self.library.parent}",
+                *libraries,
+            ]
+            run(
+                *compiler, *WARNINGS, *SANITIZERS, PROJECT / "c" / source, *flags, "-o", program, timeout=None
+            )
             self._built[source] = program
         return self._built[source]

@@ -80,11 +80,62 @@ static void buffers_go_in_braces_or_in_a_vector() {
   CHECK(back[1].mutable_data() == nullptr && memcmp(back[1].data(), "ice", 3) == 0 && Buffer(0).size() == 0);
 }
 
+static void a_broadcast_reaches_subscribers_in_other_processes() {
+  auto publisher = Publisher::bind_unique();
+  const std::string large(5 << 20, 'x');
+  CHECK(thrown_by([&] { publisher.wait_for_subscribers(1, 0s); }) == SHMPIPE_WOULD_BLOCK);
+  pid_t children[2];
+  for (pid_t& child : children) {
+    if ((child = fork_child()) != 0) continue;
+    auto subscriber = Subscriber::connect(publisher.address());
+    CHECK(subscriber.recv() == large && subscriber.recv(30s) == "weights");
+    CHECK(subscriber.take_buffers().at(0).data()[63] == 7);
+    CHECK(thrown_by([&] { subscriber.recv(); }) == SHMPIPE_CLOSED);
+    _exit(0);
+  }
+  publisher.wait_for_subscribers(2);
+  const Buffer weights(64);
+  weights.mutable_data()[63] = 7;
+  publisher.send(large);
+  publisher.send_buffers("weights", {weights});
+  publisher.close();
+  for (const pid_t child : children) join_child(child);
+}
+
+static void a_slow_subscriber_holds_the_publisher_back_and_a_lossy_one_lags() {
+  const Context context(Settings().inbox_capacity(1 << 16));
+  auto publisher = Publisher::bind_unique(context);
+  auto slow = Subscriber::connect(context, publisher.address());
+  auto lossy = Subscriber::connect(publisher.address(), Delivery::lossy, 30s);
+  pollfd room{publisher.fd(), POLLIN, 0}, messages{lossy.fd(), POLLIN, 0};
+  CHECK(!lossy.try_recv() && poll(&messages, 1, 0) == 0);
+
+  const std::string message(1000, 'x');
+  uint64_t sent = 0, received = 0;
+  while (publisher.try_send(message)) sent++;
+  CHECK(thrown_by([&] { publisher.send_buffers(message, {}, 0s); }) == SHMPIPE_WOULD_BLOCK);
+  CHECK(thrown_by([&] { publisher.send(message, 1ms); }) == SHMPIPE_TIMED_OUT);
+  const auto subscribers = publisher.subscribers();
+  CHECK(subscribers.size() == 2 && subscribers[0].lag == sent && !subscribers[0].lossy && subscribers[1].lossy);
+  CHECK(subscribers[0].credentials.pid == static_cast<uint32_t>(getpid()));
+
+  CHECK(!publisher.try_send(message) && publisher.disconnect(subscribers[0].id) && poll(&room, 1, -1) == 1);
+  CHECK(!publisher.disconnect(subscribers[0].id) && thrown_by([&] { slow.recv(); }) == SHMPIPE_DISCONNECTED);
+  for (; sent < 500; sent++) publisher.send(message);
+  CHECK(poll(&messages, 1, -1) == 1 && thrown_by([&] { lossy.recv(); }) == SHMPIPE_LAGGED);
+  while (lossy.try_recv()) received++;
+  CHECK(lossy.missed() > 0 && lossy.missed() + received == sent);
+  lossy.close();
+  CHECK(thrown_by([&] { lossy.recv(); }) == SHMPIPE_CLOSED);
+}
+
 int main(int count, char** arguments) {
   const test tests[] = {
       TEST(messages_cross_and_a_destructor_closes),
       TEST(settings_are_copied_and_failures_are_thrown),
       TEST(buffers_go_in_braces_or_in_a_vector),
+      TEST(a_broadcast_reaches_subscribers_in_other_processes),
+      TEST(a_slow_subscriber_holds_the_publisher_back_and_a_lossy_one_lags),
   };
   return run_test(tests, std::size(tests), count > 1 ? arguments[1] : "");
 }
