@@ -18,6 +18,9 @@ class Case:
     options: Options = field(default_factory=dict)
 
 
+# How many messages may wait for each of iceoryx2's subscribers. The best for a size counts.
+QUEUES = (8, 32, 256)
+
 CASES = {
     "floor": Case("floor", "line"),
     "bare-ring": Case("floor", "ring"),
@@ -28,10 +31,15 @@ CASES = {
     "shmpipe-1000": Case("shmpipe-driver", "reactor", {"connections": 1_000}),
     "shmpipe-10000": Case("shmpipe-driver", "reactor", {"connections": 10_000}),
     "shmpipe-blocking-1000": Case("shmpipe-driver", "blocking", {"connections": 1_000}),
+    "shmpipe-broadcast": Case("shmpipe-driver", "broadcast"),
+    "shmpipe-connections": Case("shmpipe-driver", "connections"),
     "tensorpipe": Case("tensorpipe-driver", "shm"),
     "iceoryx2": Case("iceoryx2", "spinning"),
     "iceoryx2-sleeping": Case("iceoryx2", "sleeping"),
     "iceoryx2-loaned": Case("iceoryx2", "spinning", {"in-place": "true"}),
+    **{f"iceoryx2-queue-{most}": Case("iceoryx2", "fan-out-yielding", {"queue": most}) for most in QUEUES},
+    "iceoryx2-queue-pinned": Case("iceoryx2", "fan-out-yielding", {"queue": 32, "placement": "apart"}),
+    "iceoryx2-queue-sleeping": Case("iceoryx2", "fan-out-sleeping", {"queue": 256}),
     "shmipc": Case("shmipc", "eventfd"),
     "ipc-channel": Case("ipc-channel", "bytes"),
     "unix": Case("sockets", "unix"),
@@ -103,6 +111,18 @@ def _crowded(row: str, pairs: int, placement: str, rounds: int, budget_ms: int) 
 def _cpu(row: str, peers: tuple[str, ...], percent: float, budget_ms: int) -> Point:
     targets = tuple(Target(case, "cpu_percent", "under", percent) for case in OURS)
     return Point(row, row, 8, OURS + peers, targets, 3, budget_ms, {"pause-ms": 10})
+
+
+def _fan_out(size: int, against_connections: float | None = None) -> Point:
+    peers = tuple(name for name in CASES if name.startswith("iceoryx2-queue"))
+    targets = [Target("shmpipe-broadcast", "per_second", "at least", 1.5, peers)]
+    if against_connections:
+        rivals = ("shmpipe-connections",)
+        targets.append(Target("shmpipe-broadcast", "per_second", "at least", against_connections, rivals))
+    cases = ("shmpipe-connections", "shmpipe-broadcast", *peers)
+    return Point(
+        "broadcast", "fan-out", size, cases, tuple(targets), 11, 40, {"subscribers": 4, "placement": "free"}
+    )
 
 
 # Cases that share a target stand side by side, so that little time passes between them.
@@ -190,6 +210,25 @@ POINTS = (
         tuple(Target(case, "p50_ns", "at least", 1, ("tensorpipe",)) for case in OURS),
         rounds=9,
         budget_ms=30,
+    ),
+    Point(
+        "broadcast",
+        "echo",
+        8,
+        ("shmpipe-broadcast", "shmpipe"),
+        (Target("shmpipe-broadcast", "p50_ns", "at most", 1.5, ("shmpipe",)),),
+    ),
+    _fan_out(256),
+    _fan_out(64 * KIB, against_connections=2),
+    Point(
+        "broadcast-idle",
+        "fan-out-idle",
+        8,
+        ("shmpipe-broadcast",),
+        (Target("shmpipe-broadcast", "wake_ups", "at most", 0),),
+        rounds=1,
+        budget_ms=1000,
+        options={"subscribers": 100, "placement": "free"},
     ),
 )
 

@@ -15,6 +15,7 @@ HEADINGS = {
     "per_second": "rate",
     "cpu_percent": "CPU",
     "bytes_per_connection": "memory per connection",
+    "wake_ups": "wake-ups",
 }
 LEGEND = f"""\
 A cache line's round trip between the two CPUs is timed before and after each busy measurement.
@@ -38,6 +39,8 @@ def _figure_text(figure: str, value: float | None) -> str:
         return ""
     if figure == "per_second":
         return _scaled(value, (1e6, "M/s"), (1e3, "k/s"), (1, "/s"))
+    if figure == "wake_ups":
+        return f"{value:.0f}"
     if figure == "cpu_percent":
         return f"{value:.2f}%"
     if figure == "bytes_per_connection":

@@ -21,6 +21,10 @@ pub enum Workload {
     Silence,
     /// Connect, one round trip, close.
     Connect,
+    /// Messages one way, to many receivers.
+    FanOut,
+    /// Wake-ups with many receivers and no traffic.
+    FanOutIdle,
 }
 
 /// Where the processes may run, on the first two CPUs that the driver is allowed.
@@ -55,6 +59,10 @@ pub struct Job {
     pub connections: usize,
     /// Pairs of processes at work together.
     pub pairs: usize,
+    /// Receivers of a fan-out.
+    pub subscribers: usize,
+    /// Messages that may wait for each of them, where a transport must be told.
+    pub queue: usize,
     /// Where they run.
     pub placement: Placement,
     /// Seconds until the driver kills itself.
@@ -75,6 +83,8 @@ impl Job {
             batch: args.opt_value_from_str("--batch")?.unwrap_or(1),
             connections: args.opt_value_from_str("--connections")?.unwrap_or(1),
             pairs: args.opt_value_from_str("--pairs")?.unwrap_or(1),
+            subscribers: args.opt_value_from_str("--subscribers")?.unwrap_or(1),
+            queue: args.opt_value_from_str("--queue")?.unwrap_or(16),
             placement: args.opt_value_from_fn("--placement", placement)?.unwrap_or(Placement::Apart),
             deadline: args.opt_value_from_str("--deadline")?.unwrap_or(60),
             name: args
@@ -86,7 +96,10 @@ impl Job {
         let unknown = args.finish();
         ensure!(unknown.is_empty(), "unknown arguments: {unknown:?}");
         ensure!(job.size >= 8 && job.size.is_power_of_two(), "--size must be a power of two, at least 8");
-        ensure!(job.batch.min(job.connections).min(job.pairs) > 0, "counts must be at least 1");
+        ensure!(
+            job.batch.min(job.connections).min(job.pairs).min(job.subscribers) > 0,
+            "counts must be at least 1"
+        );
         Ok(job)
     }
 
@@ -105,7 +118,11 @@ fn workload(text: &str) -> Result<Workload> {
         "trickle" => Workload::Trickle,
         "silence" => Workload::Silence,
         "connect" => Workload::Connect,
-        _ => bail!("expected echo, stream, connections, idle, trickle, silence or connect"),
+        "fan-out" => Workload::FanOut,
+        "fan-out-idle" => Workload::FanOutIdle,
+        _ => bail!(
+            "expected echo, stream, connections, idle, trickle, silence, connect, fan-out or fan-out-idle"
+        ),
     })
 }
 

@@ -5,6 +5,7 @@
 
 mod blocking;
 mod distance;
+pub mod fan_out;
 mod job;
 pub mod payload;
 mod processes;

@@ -51,7 +51,7 @@ impl Board {
     }
 }
 
-fn wait_until(condition: impl Fn() -> bool) {
+pub(crate) fn wait_until(condition: impl Fn() -> bool) {
     while !condition() {
         std::thread::sleep(Duration::from_micros(500));
     }
@@ -70,12 +70,17 @@ pub unsafe fn shared_zeroed<T>() -> Result<&'static T> {
     })
 }
 
-/// Makes the job's measurement over `T`. The calling process must have one thread.
-pub fn run<T: Transport>(job: &Job) -> Result<()> {
+/// Gives this process its deadline and its descriptors.
+pub(crate) fn prepare(job: &Job) -> Result<()> {
     set_pdeathsig(Signal::SIGKILL)?;
     alarm::set(job.deadline.max(1));
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+    Ok(setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?)
+}
+
+/// Makes the job's measurement over `T`. The calling process must have one thread.
+pub fn run<T: Transport>(job: &Job) -> Result<()> {
+    prepare(job)?;
     let [client_cpus, server_cpus] = cpus(job.placement)?;
     // SAFETY: a board is all atomics.
     let board: &Board = unsafe { shared_zeroed()? };
@@ -94,7 +99,12 @@ pub fn run<T: Transport>(job: &Job) -> Result<()> {
         })?;
         children.extend([server, client]);
     }
-    let outcome = (0..job.pairs).try_for_each(|_| match waitpid(None, Some(WaitPidFlag::WUNTRACED))? {
+    await_clients(job, job.pairs, children)
+}
+
+/// Waits until `clients` of the children have stopped themselves, and then ends them all.
+pub(crate) fn await_clients(job: &Job, clients: usize, mut children: Vec<Pid>) -> Result<()> {
+    let outcome = (0..clients).try_for_each(|_| match waitpid(None, Some(WaitPidFlag::WUNTRACED))? {
         WaitStatus::Stopped(..) => Ok(()),
         status => {
             children.retain(|&child| Some(child) != status.pid());
@@ -110,7 +120,7 @@ pub fn run<T: Transport>(job: &Job) -> Result<()> {
 }
 
 /// The CPUs of the clients, and those of the servers.
-fn cpus(placement: Placement) -> Result<[CpuSet; 2]> {
+pub(crate) fn cpus(placement: Placement) -> Result<[CpuSet; 2]> {
     let allowed = sched_getaffinity(Pid::this())?;
     let usable: Vec<usize> = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
     ensure!(usable.len() > 1 || placement == Placement::Together, "this measurement needs two CPUs");
@@ -127,7 +137,7 @@ fn cpus(placement: Placement) -> Result<[CpuSet; 2]> {
 }
 
 /// Runs `work` in a child that dies with this process. Its threads inherit `cpus`.
-fn spawn(cpus: &CpuSet, work: impl FnOnce() -> Result<()>) -> Result<Pid> {
+pub(crate) fn spawn(cpus: &CpuSet, work: impl FnOnce() -> Result<()>) -> Result<Pid> {
     let parent = getpid();
     // SAFETY: the caller of `run` has one thread.
     if let ForkResult::Parent { child } = unsafe { fork()? } {

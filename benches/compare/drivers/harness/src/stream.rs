@@ -10,16 +10,16 @@ use anyhow::{Result, ensure};
 
 use crate::{Job, Link, payload};
 
-const LAST: u64 = u64::MAX;
+pub(crate) const LAST: u64 = u64::MAX;
 
-fn numbered(job: &Job, number: u64) -> Vec<u8> {
+pub(crate) fn numbered(job: &Job, number: u64) -> Vec<u8> {
     let mut message = payload::pattern(job.size);
     payload::stamp(&mut message, number);
     message
 }
 
 /// Whole batches, and few enough bytes to stay in the cache.
-fn cycle(job: &Job) -> Vec<Vec<u8>> {
+pub(crate) fn cycle(job: &Job) -> Vec<Vec<u8>> {
     let count = ((16 << 10) / job.size).max(2).next_multiple_of(job.batch);
     (0..count as u64).map(|number| numbered(job, number)).collect()
 }

@@ -30,3 +30,18 @@ pub(crate) fn memory_bytes(process: Pid) -> Result<f64> {
     };
     Ok(1024.0 * (kib("smaps_rollup", "Rss:")? + kib("status", "VmPTE:")?))
 }
+
+/// How often the threads of a process, but for the calling one, have left a CPU.
+pub(crate) fn context_switches(process: Pid) -> Result<f64> {
+    let (own, mut switches) = (nix::unistd::gettid().to_string(), 0.0);
+    for thread in std::fs::read_dir(format!("/proc/{process}/task"))? {
+        let thread = thread?;
+        if thread.file_name() != own.as_str() {
+            let status = std::fs::read_to_string(thread.path().join("status"))?;
+            for (_, count) in status.lines().filter_map(|line| line.split_once("ctxt_switches:")) {
+                switches += count.trim().parse::<f64>()?;
+            }
+        }
+    }
+    Ok(switches)
+}

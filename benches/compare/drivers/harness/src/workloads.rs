@@ -49,7 +49,7 @@ pub(crate) fn measure<T: Transport>(
     Ok((open, transport))
 }
 
-fn print(figures: &Figures) {
+pub(crate) fn print(figures: &Figures) {
     let fields: Vec<String> = figures.iter().map(|(name, value)| format!("\"{name}\":{value}")).collect();
     println!("{{{}}}", fields.join(","));
 }

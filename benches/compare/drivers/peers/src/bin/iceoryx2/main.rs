@@ -1,5 +1,8 @@
 //! iceoryx2's publish-subscribe, one service each way: polled, or woken by its events.
 
+mod fan_out;
+mod node;
+
 use anyhow::{Context, Result, bail};
 use harness::{Blocking, Job, Link, payload};
 use iceoryx2::port::listener::Listener;
@@ -22,12 +25,7 @@ struct Ports<const SLEEPS: bool> {
 
 impl<const SLEEPS: bool> Ports<SLEEPS> {
     fn open(job: &Job, inbox: &str, outbox: &str) -> Result<Self> {
-        // The runner finds what a killed node leaves by this directory and this prefix.
-        let mut config = Config::default();
-        config.global.set_root_path(&Path::new(std::env::temp_dir().as_os_str().as_encoded_bytes())?);
-        config.global.prefix = FileName::new(job.name.as_bytes())?;
-        let node = NodeBuilder::new().config(&config).signal_handling_mode(SignalHandlingMode::Disabled);
-        let node = node.create::<ipc::Service>()?;
+        let node = node::create(job)?;
         let data = |name: &str| -> Result<_> {
             let service = node.service_builder(&name.try_into()?).publish_subscribe::<[u8]>();
             // The least of everything, so that it scans and cycles through as little as it can.
@@ -56,7 +54,6 @@ impl<const SLEEPS: bool> Blocking for Services<SLEEPS> {
     type Link = Ports<SLEEPS>;
 
     fn prepare(_: &Job) -> Result<Self> {
-        set_log_level(LogLevel::Error);
         Ok(Self)
     }
 
@@ -108,6 +105,10 @@ fn main() -> Result<()> {
     match job.case.as_str() {
         "spinning" => harness::run::<Services<false>>(&job),
         "sleeping" => harness::run::<Services<true>>(&job),
-        other => bail!("no case {other:?}: expected spinning or sleeping"),
+        "fan-out-yielding" => harness::fan_out::run::<fan_out::Sender<false>>(&job),
+        "fan-out-sleeping" => harness::fan_out::run::<fan_out::Sender<true>>(&job),
+        other => {
+            bail!("no case {other:?}: expected spinning, sleeping, fan-out-yielding or fan-out-sleeping")
+        }
     }
 }
