@@ -9,6 +9,7 @@ macro_rules! pages {
 
 pages! {
     readme: "README.md",
+    broadcast: "docs/broadcast.md",
     buffers: "docs/buffers.md",
     connections: "docs/connections.md",
     frameworks: "docs/frameworks.md",

@@ -5,6 +5,7 @@ from queue import Empty, Full
 
 from . import _pickling as _pickling
 from ._arrays import empty, get_sharing_strategy, is_shared, set_sharing_strategy, share, zeros
+from ._broadcast import Lagged, Publisher, Subscriber, SubscriberInfo
 from ._connection import Connection, Pipe
 from ._listener import Client, Listener, connect_async
 from ._named import attach, create, list_arrays, unlink
@@ -38,14 +39,18 @@ __all__ = [
     "Full",
     "HolderDiedWarning",
     "JoinableQueue",
+    "Lagged",
     "Listener",
     "Lock",
     "Pipe",
     "Pool",
+    "Publisher",
     "Queue",
     "RLock",
     "Semaphore",
     "SharedDict",
+    "Subscriber",
+    "SubscriberInfo",
     "WorkerDied",
     "attach",
     "connect_async",

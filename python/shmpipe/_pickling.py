@@ -26,9 +26,9 @@ Attachment = Descriptor | Buffer
 
 
 def _dump(
-    obj: object, persistent_id: Callable[[Any], Any] | None, by_value: bool
+    obj: object, persistent_id: Callable[[Any], Any] | None, by_value: bool, in_band: bool
 ) -> tuple[list[Any], list[Attachment]]:
-    message = _Message(by_value)
+    message = _Message(by_value, in_band)
     pickler: Any = _Pickler(message, 5, buffer_callback=message.keeps_in_band)
     pickler.reducer_override = message.reduce
     if persistent_id is not None:
@@ -49,14 +49,14 @@ def _attached(attachment: Attachment) -> Attachment:
 class _Message:
     """What one pickler makes. Apart from it, so that no cycle keeps what was sent alive."""
 
-    __slots__ = ("_by_value", "_placeholder", "attachments", "parts", "write")
+    __slots__ = ("_by_value", "_in_band", "_placeholder", "attachments", "parts", "write")
 
-    def __init__(self, by_value: bool) -> None:
+    def __init__(self, by_value: bool, in_band: bool) -> None:
         # Large items are parts of their own, which are joined without the GIL.
         self.parts: list[Any] = []
         self.write = self.parts.append
         self.attachments: list[Attachment] = []
-        self._by_value = by_value
+        self._by_value, self._in_band = by_value, in_band
         self._placeholder: PickleBuffer | None = None
 
     def keeps_in_band(self, buffer: PickleBuffer) -> bool:
@@ -74,7 +74,7 @@ class _Message:
             return (_torch.replaces(reducer) and _torch.reduce(obj)) or reducer(obj)
         if (numpy := if_imported()) is not None:
             if issubclass(kind, numpy.ndarray):
-                return _reduce_array(obj, self._by_value)
+                return _reduce_array(obj, self._by_value, self._in_band)
             if issubclass(kind, numpy.generic):
                 return _reduce_scalar(obj)
         return NotImplemented
@@ -88,13 +88,13 @@ def _reduce_scalar(scalar: Any) -> Any:
     return NotImplemented
 
 
-def _reduce_array(array: Any, by_value: bool) -> Any:
+def _reduce_array(array: Any, by_value: bool, in_band: bool) -> Any:
     kind = type(array)
     if not (kind is np.ndarray or kind is np.ma.MaskedArray or pickles_as_numpy_does(kind)):
         return NotImplemented
     if reduction := reduce_by_reference(array):
         return reduction
-    if array.nbytes >= LARGE_ARRAY_BYTES and not array.dtype.hasobject:
+    if array.nbytes >= LARGE_ARRAY_BYTES and not (in_band or array.dtype.hasobject):
         # Where shared memory has run out, the elements go into the message.
         with contextlib.suppress(OSError, MemoryError):
             return _reduce_large(array, by_value)

@@ -21,6 +21,7 @@ pub fn exception(error: Error) -> PyErr {
         Error::InUse(_) => Some(libc::EBUSY),
         Error::Exhausted { errno, .. } => errno,
         Error::Refused(_) => Some(libc::ECONNREFUSED),
+        Error::Disconnected => Some(libc::ECONNABORTED),
         Error::Protocol(_) => Some(libc::EPROTO),
         Error::Os { cause, .. } => cause.raw_os_error(),
         _ => None,

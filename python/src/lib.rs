@@ -1,5 +1,6 @@
 //! The native module of the Python package: thin faces on the crate's types.
 
+mod broadcast;
 mod buffer;
 mod bytes;
 mod cached;
@@ -22,6 +23,7 @@ use pyo3::prelude::*;
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     imports::register(module)?;
+    broadcast::register(module)?;
     buffer::register(module)?;
     codec::register(module)?;
     connection::register(module)?;

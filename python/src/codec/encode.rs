@@ -30,12 +30,32 @@ const BATCH: usize = 1024;
 /// More than the opcodes of any one object take, without its contents.
 const OPCODE_BYTES: usize = 512;
 
+/// How a large ordinary array travels.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum LargeArrays {
+    /// As a copy in shared memory, which the receiver keeps.
+    Shared,
+    /// As such a copy, of which the receiver makes a private one.
+    ByValue,
+    /// In the pickle, so that no receiver can change what another gets.
+    InBand,
+}
+
+impl LargeArrays {
+    pub fn copied(by_value: bool) -> Self {
+        if by_value { Self::ByValue } else { Self::Shared }
+    }
+}
+
 /// The pickle of `object`, and the buffers that it refers to.
 #[inline]
-pub fn encode<'py>(object: &Bound<'py, PyAny>, by_value: bool) -> Result<(Scratch, Vec<Bound<'py, PyAny>>)> {
+pub fn encode<'py>(
+    object: &Bound<'py, PyAny>,
+    large: LargeArrays,
+) -> Result<(Scratch, Vec<Bound<'py, PyAny>>)> {
     let mut encoder = Encoder {
         py: object.py(),
-        by_value,
+        large,
         out: Scratch::new(),
         memo: Memo::default(),
         attached: Vec::new(),
@@ -50,8 +70,7 @@ pub fn encode<'py>(object: &Bound<'py, PyAny>, by_value: bool) -> Result<(Scratc
 
 struct Encoder<'py> {
     py: Python<'py>,
-    /// Whether a large ordinary array must arrive as a private one.
-    by_value: bool,
+    large: LargeArrays,
     out: Scratch,
     memo: Memo,
     attached: Vec<Attached<'py>>,
@@ -217,7 +236,7 @@ impl<'py> Encoder<'py> {
             return Ok(());
         }
         let len = shape.iter().fold(element.size, |len, &length| len.saturating_mul(length as usize));
-        if len >= LARGE_ARRAY {
+        if len >= LARGE_ARRAY && self.large != LargeArrays::InBand {
             self.large_array(object, array, element, len);
             return Ok(());
         }
@@ -268,13 +287,13 @@ impl<'py> Encoder<'py> {
             faster.iter().product::<isize>() * element.size as isize
         };
         let strides: Vec<_> = (0..shape.len()).map(stride).collect();
-        if self.by_value {
+        if self.large == LargeArrays::ByValue {
             self.put(COPY);
         }
         self.put(VIEW);
         self.op(NEXT_BUFFER);
         self.rest_of_view(0, &shape, &strides, element, true);
-        if self.by_value {
+        if self.large == LargeArrays::ByValue {
             self.put(CALL_WITH_ONE);
         }
         self.attached.push(Attached::CopyOf { array: object.clone(), element, len, shape, strides });

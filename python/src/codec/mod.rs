@@ -17,6 +17,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 use shmpipe::Attachment;
 
+use self::encode::LargeArrays;
 use self::format::Stop;
 use self::numpy::Numpy;
 use self::reader::Reader;
@@ -44,11 +45,24 @@ impl Packed {
     #[new]
     #[pyo3(signature = (obj, by_value = false))]
     pub fn new(obj: &Bound<'_, PyAny>, by_value: bool) -> PyResult<Self> {
-        let (bytes, attached) = pickle(obj, None, by_value)?;
+        Self::with(obj, LargeArrays::copied(by_value))
+    }
+}
+
+impl Packed {
+    /// For many receivers: ordinary arrays of any size go into the pickle.
+    #[inline]
+    pub fn in_band(obj: &Bound<'_, PyAny>) -> PyResult<Self> {
+        Self::with(obj, LargeArrays::InBand)
+    }
+
+    #[inline]
+    fn with(obj: &Bound<'_, PyAny>, large: LargeArrays) -> PyResult<Self> {
+        let (bytes, attached) = pickle(obj, None, large)?;
         let buffers = attached.iter().filter_map(|object| object.cast_exact::<Buffer>().ok());
         let copied_bytes = buffers.map(|buffer| buffer.get().copied_bytes()).sum();
         let attachments = attached.iter().map(to_attachment).collect::<PyResult<_>>()?;
-        Ok(Self { bytes, attachments, by_value, copied_bytes })
+        Ok(Self { bytes, attachments, by_value: large == LargeArrays::ByValue, copied_bytes })
     }
 }
 
@@ -98,7 +112,7 @@ fn dumps<'py>(
     persistent_id: Option<&Bound<'py, PyAny>>,
     by_value: bool,
 ) -> PyResult<(Bound<'py, PyBytes>, Objects<'py>)> {
-    let (bytes, attachments) = pickle(obj, persistent_id, by_value)?;
+    let (bytes, attachments) = pickle(obj, persistent_id, LargeArrays::copied(by_value))?;
     Ok((bytes::to_python(obj.py(), &bytes)?, attachments))
 }
 
@@ -112,12 +126,12 @@ fn loads<'py>(data: &Bound<'py, PyBytes>, attachments: Objects<'py>) -> PyResult
 fn pickle<'py>(
     object: &Bound<'py, PyAny>,
     persistent_id: Option<&Bound<'py, PyAny>>,
-    by_value: bool,
+    large: LargeArrays,
 ) -> PyResult<(Scratch, Objects<'py>)> {
     let py = object.py();
     thread_exit::protect();
     while persistent_id.is_none() {
-        match encode::encode(object, by_value) {
+        match encode::encode(object, large) {
             Ok(pickled) => return Ok(pickled),
             Err(Stop::Raised(error)) => return Err(error),
             // It may have met its first array.
@@ -125,8 +139,10 @@ fn pickle<'py>(
             Err(Stop::Unusual) => break,
         }
     }
-    let (parts, attachments): (Objects<'py>, _) =
-        DUMP.get(py)?.call1((object, persistent_id, by_value))?.extract()?;
+    let (parts, attachments): (Objects<'py>, _) = DUMP
+        .get(py)?
+        .call1((object, persistent_id, large == LargeArrays::ByValue, large == LargeArrays::InBand))?
+        .extract()?;
     if let [only] = &parts[..] {
         return Ok((bytes::with_bytes(only, |bytes| bytes::join(py, &[bytes]))?, attachments));
     }
