@@ -18,6 +18,8 @@ from ._descriptor import Descriptor
 _Reducers = dict[type, Callable[[Any], Any]]
 _MULTIPROCESSING_REDUCERS: _Reducers = ForkingPickler._extra_reducers  # type: ignore[attr-defined]
 _COPYREG_REDUCERS: _Reducers = copyreg.dispatch_table
+# The fork server takes 252 descriptors for a process. The process collects any past this number itself.
+_MOST_INHERITED = 128
 # For each process that is being started, the descriptors in its pickle.
 _inherited: WeakKeyDictionary[object, WeakValueDictionary[int, Descriptor]] = WeakKeyDictionary()
 
@@ -36,7 +38,7 @@ def _adopt(duplicate: Any) -> Descriptor:
 
 
 def _reduce_descriptor(descriptor: Descriptor) -> Reduction:
-    if (popen := get_spawning_popen()) is not None:
+    if (popen := get_spawning_popen()) is not None and len(_inherited.get(popen, ())) < _MOST_INHERITED:
         # A new process refuses to inherit one number twice, and the two ends of a pipe have some in common.
         first = _inherited.setdefault(popen, WeakValueDictionary()).setdefault(
             descriptor.fileno(), descriptor

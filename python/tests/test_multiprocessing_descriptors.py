@@ -193,17 +193,31 @@ def test_closed_pipes_and_queues_keep_no_descriptor():
     assert open_descriptors() <= before
 
 
+def number_each(sends):
+    for number, send in enumerate(sends):
+        send(number)
+
+
+def test_a_child_of_the_fork_server_takes_dozens_of_pipes_and_queues(start):
+    pipes, queues = [mp.Pipe() for _ in range(20)], [mp.Queue() for _ in range(40)]
+    sends = [end.send for end, _ in pipes] + [queue.put for queue in queues]
+    finish(start(mp.get_context("forkserver"), number_each, sends))
+    assert [end.recv() for _, end in pipes] + [queue.get() for queue in queues] == list(range(60))
+
+
 MANY = """
 import resource, sys
 import shmpipe.multiprocessing as mp
 
 resource.setrlimit(resource.RLIMIT_NOFILE, (1024, 1024))
-pipes = [mp.Pipe() for _ in range(350)]
-for number, (here, there) in enumerate(pipes):
-    here.send(number)
-assert [end.recv() for end in mp.connection.wait([there for _, there in pipes])] == list(range(350))
+made = [getattr(mp, sys.argv[1])() for _ in range(350)]
+calls = [(it[0].send, it[1].recv) if sys.argv[1] == "Pipe" else (it.put, it.get) for it in made]
+for number, (send, _) in enumerate(calls):
+    send(number)
+assert [receive() for _, receive in calls] == list(range(350))
 """
 
 
-def test_hundreds_of_pipes_fit_under_the_usual_descriptor_limit():
-    assert run(sys.executable, "-c", MANY).stderr == ""
+@pytest.mark.parametrize("kind", ["Pipe", "Queue", "JoinableQueue", "SimpleQueue"])
+def test_hundreds_fit_under_the_usual_descriptor_limit(kind):
+    assert run(sys.executable, "-c", MANY, kind).stderr == ""

@@ -1,7 +1,5 @@
 """Pipes over shared memory. Listeners, clients and `Connection` itself are the standard ones."""
 
-import contextlib
-import resource
 import socket
 from collections.abc import Iterable
 from multiprocessing import connection as _standard
@@ -11,6 +9,7 @@ from typing import Any, TypeVar
 
 from .. import _connection, _wait
 from ._ends import Direction, End, SocketEnd
+from ._limits import has_descriptors_to_spare
 from ._standard_names import names_of
 
 __all__ = ["Client", "Listener", "Pipe", "wait"]
@@ -20,15 +19,11 @@ _Waitable = TypeVar("_Waitable")
 
 def Pipe(duplex: bool = True) -> tuple[Connection, Connection]:
     """Two connected ends. Without `duplex`, the first only receives and the second only sends."""
+    if not has_descriptors_to_spare():
+        return _standard.Pipe(duplex)
+    channels, forth, back = _connection.Pipe(duplex), Direction(), Direction()
     first, second = socket.socketpair()
-    # An end takes several descriptors where a standard one takes one, which serves when they run short.
-    if second.fileno() < resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4:
-        with contextlib.suppress(OSError):
-            channels, forth, back = _connection.Pipe(duplex), Direction(), Direction()
-            return SocketEnd(channels[0], first, back, forth), SocketEnd(channels[1], second, forth, back)
-    first.close()
-    second.close()
-    return _standard.Pipe(duplex)
+    return SocketEnd(channels[0], first, back, forth), SocketEnd(channels[1], second, forth, back)
 
 
 def wait(object_list: Iterable[_Waitable], timeout: float | None = None) -> list[_Waitable]:

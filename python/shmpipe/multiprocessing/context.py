@@ -9,9 +9,11 @@ The default start method is the standard library's, so that a program and its li
 import multiprocessing
 from collections.abc import Callable, Iterable
 from multiprocessing import context as _standard
+from multiprocessing import queues as _standard_queues
 from typing import Any
 
 from . import _processes, connection, pool, queues, synchronize
+from ._limits import has_descriptors_to_spare
 from ._processes import ForkProcess as ForkProcess
 from ._processes import ForkServerProcess as ForkServerProcess
 from ._processes import Process as Process
@@ -59,16 +61,22 @@ class BaseContext(_standard.BaseContext):
         """A point at which `parties` processes or threads wait for each other."""
         return synchronize.Barrier(parties, action, timeout, ctx=self.get_context())
 
-    def Queue(self, maxsize: int = 0) -> queues.Queue[Any]:
+    def Queue(self, maxsize: int = 0) -> "_standard_queues.Queue[Any]":
         """A queue for any number of producers and consumers."""
+        if not has_descriptors_to_spare():
+            return super().Queue(maxsize)
         return queues.Queue(maxsize, ctx=self.get_context())
 
-    def JoinableQueue(self, maxsize: int = 0) -> queues.JoinableQueue[Any]:
+    def JoinableQueue(self, maxsize: int = 0) -> "_standard_queues.JoinableQueue[Any]":
         """A queue that also counts which of its items have been dealt with."""
+        if not has_descriptors_to_spare():
+            return super().JoinableQueue(maxsize)
         return queues.JoinableQueue(maxsize, ctx=self.get_context())
 
-    def SimpleQueue(self) -> queues.SimpleQueue[Any]:
+    def SimpleQueue(self) -> "_standard_queues.SimpleQueue[Any]":
         """A pipe that several processes can read and write."""
+        if not has_descriptors_to_spare():
+            return super().SimpleQueue()
         return queues.SimpleQueue(ctx=self.get_context())
 
     def Pool(
