@@ -85,18 +85,31 @@ impl ListSender {
     }
 }
 
+/// Attachments that the user has not taken. Dropping them waits for no descriptor that is slow to close.
+#[derive(Default)]
+pub(super) struct Untaken(pub(super) Vec<Attachment>);
+
+impl Drop for Untaken {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.0.is_empty() {
+            Attachment::discard(mem::take(&mut self.0));
+        }
+    }
+}
+
 /// A list that has come off the connection.
-pub(super) struct Arrived {
+struct Arrived {
     position: u64,
     holds_message: bool,
-    attachments: Vec<Attachment>,
+    attachments: Untaken,
 }
 
 impl Arrived {
     /// The attachments. If the message was among them, it replaces `message`. After an error nothing has changed.
-    fn open(&mut self, message: &mut Vec<u8>, limit: u64) -> Result<Vec<Attachment>> {
+    fn open(&mut self, message: &mut Vec<u8>, limit: u64) -> Result<Untaken> {
         if self.holds_message {
-            let Some(Attachment::Frozen(bytes)) = self.attachments.last() else {
+            let Some(Attachment::Frozen(bytes)) = self.attachments.0.last() else {
                 return Err(Error::Protocol("a message is missing from its attachments".into()));
             };
             if bytes.len() as u64 > limit {
@@ -106,7 +119,7 @@ impl Arrived {
             let no_memory = |_| Error::exhausted(format!("no memory for a message of {} bytes", bytes.len()));
             message.try_reserve_exact(bytes.len()).map_err(no_memory)?;
             message.extend_from_slice(bytes);
-            self.attachments.pop();
+            self.attachments.0.pop();
         }
         Ok(mem::take(&mut self.attachments))
     }
@@ -134,7 +147,7 @@ impl ListReceiver {
         position: u64,
         message: &mut Vec<u8>,
         status: &Status,
-    ) -> Result<Option<Vec<Attachment>>> {
+    ) -> Result<Option<Untaken>> {
         self.drop_before(position, status)?;
         let Some(list) = self.first.as_mut().filter(|list| list.position == position) else {
             return Ok(None);
@@ -171,7 +184,7 @@ impl ListReceiver {
         self.taken += 1;
         // Release: pairs with the publisher's loads, after which it finds the room on the connection.
         status.progress.lists_taken.store(self.taken, Release);
-        let attachments = self.receiver.take_attachments();
+        let attachments = Untaken(self.receiver.take_attachments());
         Ok(Some(Arrived { position: name & !1, holds_message: name & 1 == 1, attachments }))
     }
 }

@@ -5,12 +5,11 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::attachments::ListReceiver;
+use super::attachments::{ListReceiver, Untaken};
 use super::ring::read_cursor::{Nudge, ReadCursor};
 use super::ring::reader::RingReader;
 use super::segments;
 use super::wait::Side;
-use crate::buffer::Attachment;
 use crate::error::{Error, Result};
 use crate::sys::clock::coarse_millis;
 use crate::sys::fd::edges::Edges;
@@ -32,7 +31,7 @@ enum Next {
     None,
     /// Its attachments are still on the connection, under this position.
     Incomplete(u64),
-    Whole(Vec<Attachment>),
+    Whole(Untaken),
 }
 
 pub(crate) struct Inbox {
@@ -49,7 +48,7 @@ pub(crate) struct Inbox {
     /// Messages before that one which were missed, and are not reported yet.
     missed: u64,
     /// Those of the message that was received last.
-    pub(super) attachments: Vec<Attachment>,
+    pub(super) attachments: Untaken,
     /// What comes after the last message.
     ending: Option<Error>,
     /// `ending` is the answer to every call that finds nothing ahead.
@@ -80,7 +79,7 @@ impl Inbox {
             ahead: Vec::new(),
             next: Next::None,
             missed: 0,
-            attachments: Vec::new(),
+            attachments: Untaken::default(),
             ending: None,
             has_ended: false,
             has_stale_lists: false,
@@ -105,7 +104,9 @@ impl Inbox {
         if matches!(self.next, Next::None) && self.missed == 0 && self.ending.is_none() {
             match self.ring.read(buffer) {
                 Ok(()) if self.ring.attachments().is_none() => {
-                    self.attachments.clear();
+                    if !self.attachments.0.is_empty() {
+                        self.attachments = Untaken::default();
+                    }
                     self.report_progress();
                     return Ok(true);
                 }
@@ -171,7 +172,9 @@ impl Inbox {
     /// Takes note of how a read into `ahead` went.
     fn note(&mut self, read: Result<()>) -> Result<()> {
         match read {
-            Ok(()) => self.next = self.ring.attachments().map_or(Next::Whole(Vec::new()), Next::Incomplete),
+            Ok(()) => {
+                self.next = self.ring.attachments().map_or(Next::Whole(Untaken::default()), Next::Incomplete)
+            }
             Err(Error::Lagged { missed }) => {
                 (self.missed, self.has_stale_lists) = (self.missed.saturating_add(missed), true);
             }

@@ -18,6 +18,9 @@ use crate::transport::Context;
 use crate::transport::frames::Cursor;
 use crate::transport::frames::Progress;
 
+/// Up to this a message is not cut into chunks, each of which costs every subscriber a fence.
+const ONE_FRAME: usize = 64 << 10;
+
 /// How far one message has got. If it is dropped midway, no subscriber gets any part of the message.
 #[derive(Default)]
 pub struct Sending {
@@ -67,6 +70,11 @@ impl Outbox {
         sending: &mut Sending,
     ) -> Result<()> {
         self.process.check()?;
+        if attachments.is_empty()
+            && message.len() <= ONE_FRAME.min(self.ring.frames.end.data().capacity() / 8)
+        {
+            return self.send_at_once(message);
+        }
         if sending.attempt != Some(self.attempts) {
             *sending = Sending::default();
         }

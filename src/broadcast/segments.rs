@@ -24,6 +24,7 @@ impl Offer {
     /// Makes the ring, and the only mappings that can write to it.
     pub(super) fn create(context: &Context) -> Result<(Self, Shared<Header>, Bytes)> {
         let (capacity, backing) = (context.settings().inbox_capacity, context.settings().backing);
+        Ring::check_memory(capacity)?;
         let (header, own_header) =
             Segment::create_for_readers(c"shmpipe-broadcast-header", page_size(), backing, Shared::map)?;
         let (data, own_data) =
@@ -47,11 +48,16 @@ pub(super) fn accept(
     attachments: Vec<Attachment>,
 ) -> Result<(Shared<Header>, Bytes, Shared<Status>)> {
     let settings = context.settings();
-    let fds = attachments.into_iter().map(OwnedFd::try_from).collect::<Result<Vec<_>>>().unwrap_or_default();
-    let (WELCOME, Ok(fds)) = (message, <[OwnedFd; 3]>::try_from(fds)) else {
-        return Err(Error::Protocol("the peer did not offer a version 1 broadcast ring".into()));
+    let bad_offer = || Error::Protocol("the peer did not offer a version 1 broadcast ring".into());
+    if message != WELCOME || attachments.len() != 3 {
+        Attachment::discard(attachments);
+        return Err(bad_offer());
+    }
+    let adopt = |attachment| {
+        Segment::adopt(OwnedFd::try_from(attachment).map_err(|_| bad_offer())?, settings.backing)
     };
-    let [header, data, status] = fds.map(|fd| Segment::adopt(fd, settings.backing));
+    let [header, data, status] =
+        <[Attachment; 3]>::try_from(attachments).map_err(|_| bad_offer())?.map(adopt);
     let (header, data, status) = (header?, data?, status?);
     Ring::check_capacity(data.len()).map_err(Error::Protocol)?;
     let (capacity, limit) = (data.len(), settings.max_peer_capacity());

@@ -104,7 +104,7 @@ impl Subscriber {
 
     /// The attachments of the message that was received last. The next message drops those not taken.
     pub fn take_attachments(&mut self) -> Vec<Attachment> {
-        mem::take(&mut self.inbox.side.attachments)
+        mem::take(&mut self.inbox.side.attachments.0)
     }
 
     /// A descriptor for `poll` or `epoll`. From now on it is readable except from a `try_` call that fails

@@ -13,7 +13,7 @@ use crate::messages::{RING, check_mixed, connect, mixed, publisher, small_ring};
 use crate::support::{deadline, role, unique_name, wait_until};
 
 /// This process's mappings of the library's segments: their addresses, whether they can be written, and their names.
-fn mappings() -> Vec<(Range<usize>, bool, String)> {
+pub fn mappings() -> Vec<(Range<usize>, bool, String)> {
     let parse = |line: &str| {
         let (start, end) = line.split(' ').next()?.split_once('-')?;
         let range = usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?;

@@ -17,3 +17,4 @@ mod lossy;
 #[cfg(feature = "tokio")]
 mod tasks;
 mod waiting;
+mod wire;
