@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Self
 
 from . import _native
 from ._asyncio import Waits, asyncio
-from ._listener import Address, _text
+from ._listener import Address, Users, _text
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
@@ -67,11 +67,14 @@ class _End:
 class Publisher(_End, _native.Publisher):
     """Sends each message to all of its subscribers, at a name or a socket path; by default at a new name.
 
-    `capacity` is the size of the ring in bytes: a power of two, 2 MiB by default.
+    `capacity` is the size of the ring in bytes: a power of two, 2 MiB by default. It lets in its own user,
+    root, and the user ids in `allow_users`; or everyone, if that is "any".
     """
 
-    def __new__(cls, address: Address | None = None, *, capacity: int | None = None) -> Self:
-        return super().__new__(cls, None if address is None else _text(address), capacity)
+    def __new__(
+        cls, address: Address | None = None, *, capacity: int | None = None, allow_users: Users = ()
+    ) -> Self:
+        return super().__new__(cls, None if address is None else _text(address), capacity, allow_users)
 
     def subscribers(self) -> list[SubscriberInfo]:
         """The subscribers and their lags, oldest first. It works while another thread's send is held up."""
@@ -102,18 +105,20 @@ class Subscriber(_End, _native.Subscriber):
     """Gets every message that the publisher at `address` sends from now on, whole and in order.
 
     With `lossy` it misses messages in place of holding the publisher back. `timeout` is how many seconds to
-    wait for a publisher that is stopped.
+    wait for a publisher that is stopped. The publisher must be of this user, of root, or of `allow_users`.
     """
 
-    def __new__(cls, address: Address, lossy: bool = False, *, timeout: float | None = None) -> Self:
-        return super().__new__(cls, _text(address), bool(lossy), timeout, Lagged)
+    def __new__(
+        cls, address: Address, lossy: bool = False, *, timeout: float | None = None, allow_users: Users = ()
+    ) -> Self:
+        return super().__new__(cls, _text(address), bool(lossy), timeout, allow_users, Lagged)
 
     @classmethod
     async def connect_async(
-        cls, address: Address, lossy: bool = False, *, timeout: float | None = None
+        cls, address: Address, lossy: bool = False, *, timeout: float | None = None, allow_users: Users = ()
     ) -> Self:
         """As `Subscriber(address)`, which keeps the loop for as long as the publisher is stopped."""
-        return await asyncio.to_thread(cls, address, lossy, timeout=timeout)
+        return await asyncio.to_thread(cls, address, lossy, timeout=timeout, allow_users=allow_users)
 
     async def recv_async(self) -> Any:
         """As `recv`. If it is cancelled, no message is lost."""

@@ -308,6 +308,22 @@ def test_a_forked_child_can_neither_use_nor_close_its_parents_ends(fork, start, 
     assert receiving.result(DEADLINE) == "still there"
 
 
+def subscribe_as_nobody(strict, welcoming):
+    os.setuid(65534)
+    with pytest.raises(ConnectionRefusedError, match="user 65534"):
+        Subscriber(strict)
+    assert Subscriber(welcoming).recv() == "welcome"
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="it takes root to become another user")
+def test_another_user_is_refused_unless_allowed(fork, start, publisher):
+    with Publisher(allow_users=[65534]) as welcoming:
+        child = start(fork, subscribe_as_nobody, publisher.address, welcoming.address)
+        welcoming.wait_for_subscribers(1, DEADLINE)
+        welcoming.send("welcome")
+        finish(child)
+
+
 def test_bad_input_gets_a_clear_error(publisher):
     with shmpipe.Listener() as listener, pytest.raises(TimeoutError):
         Subscriber(listener.address, timeout=MOMENT)

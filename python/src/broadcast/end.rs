@@ -8,14 +8,15 @@ use std::time::Duration;
 use pyo3::prelude::*;
 use shmpipe::{Context, ContextBuilder, Error, Result};
 
+use crate::connection::context::allow_users;
 use crate::connection::errors::closed;
 use crate::connection::half::{Direction, Half, HalfGuard};
 use crate::error::exception;
 use crate::wait::{self, Slices};
 
 /// A sleep ends only for news or a signal, and then asks [`wait::must_stop`].
-pub fn context() -> ContextBuilder {
-    Context::builder().interrupt(wait::must_stop).check_interval(Duration::MAX)
+pub fn context(users: &Bound<'_, PyAny>) -> PyResult<ContextBuilder> {
+    allow_users(Context::builder().interrupt(wait::must_stop).check_interval(Duration::MAX), users)
 }
 
 /// A publisher or a subscriber. It has its own descriptor, so it needs no twin for event loops.

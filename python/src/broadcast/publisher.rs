@@ -73,13 +73,13 @@ impl Publisher {
 #[pymethods]
 impl Publisher {
     #[new]
-    fn new(address: Option<&str>, capacity: Option<i64>) -> PyResult<Self> {
+    fn new(address: Option<&str>, capacity: Option<i64>, allow_users: &Bound<'_, PyAny>) -> PyResult<Self> {
         let address = address.map_or_else(|| Ok(Address::unique()), str::parse).or_raise()?;
         let builder = capacity
             .map(count)
             .transpose()?
             .into_iter()
-            .fold(context(), |builder, bytes| builder.inbox_capacity(bytes));
+            .fold(context(allow_users)?, |builder, bytes| builder.inbox_capacity(bytes));
         let publisher = broadcast::Publisher::bind_in(&builder.build().or_raise()?, &address).or_raise()?;
         Ok(Self {
             handle: Mutex::new(Some(publisher.handle())),

@@ -106,9 +106,11 @@ impl Subscriber {
         address: &str,
         lossy: bool,
         timeout: Option<f64>,
+        allow_users: &Bound<'_, PyAny>,
         lagged: Py<PyAny>,
     ) -> PyResult<Self> {
-        let options = broadcast::Subscriber::options().lossy(lossy).context(&context().build().or_raise()?);
+        let options =
+            broadcast::Subscriber::options().lossy(lossy).context(&context(allow_users)?.build().or_raise()?);
         let options = options.timeout(wait::timeout(timeout)?.unwrap_or(Duration::MAX));
         // Not begun again after a signal, since the publisher may have counted the first try.
         let subscriber =
