@@ -49,7 +49,7 @@ impl ArenaFile {
         let gone = || {
             let path = path.path().display();
             Error::NotFound(format!(
-                "the buffer's file is not in {path}: /dev/shm was emptied, or its creator has another /dev/shm or user"
+                "the buffer's file is not in {path}: /dev/shm was emptied, or this process has another /dev/shm or user than the buffer was made with"
             ))
         };
         let state = StateDir::open(&path)?.ok_or_else(gone)?;

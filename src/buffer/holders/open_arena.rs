@@ -1,6 +1,7 @@
 //! This process's part in one arena: its slot, the blocks it holds, and the channels that keep it here.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::ops::Range;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
@@ -135,12 +136,12 @@ impl OpenArena {
 
     #[inline]
     pub(in crate::buffer) fn release(&mut self, index: u32, range: Range<usize>) {
-        let Some(held) = self.held.get_mut(&(range.start, index)) else { return };
-        held.references -= 1;
-        if held.references > 0 {
+        let Entry::Occupied(mut held) = self.held.entry((range.start, index)) else { return };
+        held.get_mut().references -= 1;
+        if held.get().references > 0 {
             return;
         }
-        self.held.remove(&(range.start, index));
+        held.remove();
         self.arena.counts().release(self.own.slot, index);
         match &mut self.allocator {
             Some(allocator) => allocator.free(&self.arena, index),

@@ -5,8 +5,7 @@ use super::stream::Stream;
 use crate::buffer::{Attachment, QueueChannel};
 use crate::error::{Error, Result};
 use crate::sync::protocol::queue_state::{Reader, Writer};
-use crate::sys::files::check_memory;
-use crate::sys::memory::segment::human_size;
+use crate::sys::files::{check_memory, human_size};
 
 /// An item with all that came with it. Use one again and again, and its memory is too.
 ///

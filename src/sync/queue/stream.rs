@@ -7,9 +7,9 @@ use std::os::fd::AsFd;
 use crate::error::{Error, Result};
 use crate::sync::protocol::chunks::Chunks;
 use crate::sys::fd::checked::CheckedFd;
-use crate::sys::files::largest_file;
 use crate::sys::files::sparse;
-use crate::sys::memory::segment::{Backing, Segment, human_size};
+use crate::sys::files::{human_size, largest_file};
+use crate::sys::memory::segment::{Backing, Segment};
 use crate::sys::memory::window::Window;
 use crate::sys::process::per_process::PerProcess;
 

@@ -20,4 +20,4 @@ pub(crate) use locks::{
     is_byte_locked, is_locked, is_locked_alone, lock_alone, lock_byte, lock_shared, reopen, unlock,
     unlock_byte,
 };
-pub(crate) use space::{is_in_memory, reserve, room};
+pub(crate) use space::{human_size, is_in_memory, reserve, room};

@@ -12,7 +12,6 @@ use nix::sys::statvfs::fstatvfs;
 
 use super::limits::{check_len, check_memory};
 use crate::error::{During, Error, Result};
-use crate::sys::memory::segment::human_size;
 use crate::sys::retry;
 
 pub(crate) fn is_in_memory(file: BorrowedFd<'_>) -> bool {
@@ -57,4 +56,15 @@ pub(crate) fn reserve(file: BorrowedFd<'_>, range: Range<u64>, place: &Path, rem
         }
     }
     Ok(())
+}
+
+/// A size for an error message, such as `61 MiB`.
+pub(crate) fn human_size(bytes: u64) -> String {
+    let units = [(30, "GiB"), (20, "MiB"), (10, "KiB")];
+    match units.into_iter().find(|(shift, _)| bytes >> shift > 0) {
+        Some((shift, unit)) => {
+            format!("{} {unit}", (bytes as f64 / (1u64 << shift) as f64 * 10.0).round() / 10.0)
+        }
+        None => format!("{bytes} B"),
+    }
 }

@@ -2,19 +2,20 @@
 
 use std::ffi::CStr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
+use std::path::Path;
 
 use memfd::{FileSeal, Memfd, MemfdOptions};
 use nix::errno::Errno;
-use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, SealFlag, fallocate, fcntl, open};
+use nix::fcntl::{FcntlArg, OFlag, SealFlag, fcntl, open};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::stat::{Mode, fchmod, fstat};
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
-use nix::sys::statvfs::fstatvfs;
 use nix::unistd::ftruncate;
 
 use crate::error::{During, Error, Result};
 use crate::sys::fd::checked::CheckedFd;
 use crate::sys::fd::untrusted::UntrustedFd;
+use crate::sys::files::{human_size, largest_file, reserve};
 use crate::sys::retry;
 
 /// Where shared memory comes from.
@@ -84,7 +85,7 @@ impl Segment {
     fn create_sealed(label: &CStr, len: usize, backing: Backing, seals: &[FileSeal]) -> Result<Self> {
         let size = libc::off_t::try_from(len)
             .map_err(|_| Error::too_large("the segment", len as u64, libc::off_t::MAX as u64))?;
-        if len as u64 > crate::sys::files::largest_file() {
+        if len as u64 > largest_file() {
             return Err(Error::exhausted(format!(
                 "cannot make {} of shared memory: it is over the file size limit (RLIMIT_FSIZE); raise that with ulimit -f",
                 human_size(len as u64)
@@ -217,26 +218,6 @@ fn tmpfile(size: libc::off_t) -> Result<OwnedFd> {
     let fd = retry(|| open("/dev/shm", flags, Mode::S_IRUSR | Mode::S_IWUSR))
         .during("create a file in /dev/shm")?;
     // Touching an unallocated page of a full tmpfs raises SIGBUS, so allocate them all now.
-    match retry(|| fallocate(&fd, FallocateFlags::empty(), 0, size)) {
-        Err(Errno::ENOSPC) => {
-            let free = fstatvfs(&fd).map_or(0, |fs| fs.blocks_available() * fs.fragment_size());
-            Err(Error::no_space(format!(
-                "cannot allocate {} in /dev/shm ({} free); enlarge it (docker run --shm-size) or use the default memfd backing",
-                human_size(size as u64),
-                human_size(free),
-            )))
-        }
-        result => result.during("allocate a file in /dev/shm").map(|()| fd),
-    }
-}
-
-/// A size for an error message, such as `61 MiB`.
-pub(crate) fn human_size(bytes: u64) -> String {
-    let units = [(30, "GiB"), (20, "MiB"), (10, "KiB")];
-    match units.into_iter().find(|(shift, _)| bytes >> shift > 0) {
-        Some((shift, unit)) => {
-            format!("{} {unit}", (bytes as f64 / (1u64 << shift) as f64 * 10.0).round() / 10.0)
-        }
-        None => format!("{bytes} B"),
-    }
+    let remedy = "enlarge it (docker run --shm-size) or use the default memfd backing";
+    reserve(fd.as_fd(), 0..size as u64, Path::new("/dev/shm"), remedy).map(|()| fd)
 }
