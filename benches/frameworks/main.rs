@@ -1,7 +1,7 @@
 //! Each framework over shmpipe and over a Unix socket, between two processes, in interleaved rounds.
 //!
 //! ```sh
-//! cargo bench --all-features --bench frameworks [-- WORDS OF A ROW'S NAME]
+//! cargo bench --all-features --bench frameworks [-- WORDS OF A ROW'S NAME 'THIS|THAT']
 //! ```
 
 #[path = "../../examples/tonic_echo/echo.rs"]
@@ -26,6 +26,8 @@ const GAINS: [(&[Work], f64); 4] = [
     (&[Work::Tonic], 1.5),
     (&[Work::TonicLarge, Work::TonicLargeTuned], 1.5),
 ];
+/// The least gain of small tonic calls with the default runtime on both sides.
+const SERVICE_GAINS: [(Setup, f64); 3] = [(Setup::Main, 1.6), (Setup::Multi, 1.6), (Setup::SixteenCallers, 1.5)];
 const MOST_IDLE_PERCENT: f64 = 0.5;
 
 fn rows() -> Vec<Row> {
@@ -34,6 +36,9 @@ fn rows() -> Vec<Row> {
         for setup in [Setup::Single, Setup::Multi, Setup::Apart, Setup::Together] {
             rows.push(Row { work, setup, connections: 1, idle: false });
         }
+    }
+    for (work, setup) in [(Work::Tokio, Setup::Main), (Work::Tarpc, Setup::Main), (Work::Tonic, Setup::Main), (Work::Tonic, Setup::SixteenCallers)] {
+        rows.push(Row { work, setup, connections: 1, idle: false });
     }
     for work in [Work::Tokio, Work::Tarpc, Work::Tonic] {
         rows.push(Row { work, setup: Setup::Multi, connections: 64, idle: false });
@@ -90,11 +95,18 @@ fn print_targets(all: &[Rounds]) {
     };
     println!("\n{:<34}{:<36}target", "each at its best", "measured");
     for (works, least) in GAINS {
-        let rows = || all.iter().filter(|Rounds(row, _)| row.connections == 1 && works.contains(&row.work));
+        let rows = || all.iter().filter(|Rounds(row, _)| row.connections == 1 && row.setup != Setup::SixteenCallers && works.contains(&row.work));
         let best = [0, 1].map(|side| rows().map(|rounds| rounds.medians(TIME)[side]).reduce(f64::min));
         if let [Some(unix), Some(ours)] = best {
             let found = format!("{:.2}x ({unix:.2} to {ours:.2} µs)", unix / ours);
             line(works[0].name(), &found, &format!("{least}x"), unix / ours >= least);
+        }
+    }
+    for (setup, least) in SERVICE_GAINS {
+        let is_row = |Rounds(row, _): &&Rounds| (row.work, row.setup, row.connections) == (Work::Tonic, setup, 1);
+        if let Some(rounds) = all.iter().find(is_row) {
+            let gain = median(rounds.gains(TIME));
+            line(&rounds.0.name(), &format!("{gain:.2}x"), &format!("{least}x"), gain >= least);
         }
     }
     for rounds @ Rounds(row, _) in all.iter().filter(|Rounds(row, _)| row.connections > 1) {
@@ -144,7 +156,7 @@ fn main() -> Outcome {
         "µs a call", "socket", "shmpipe", "gain (range)", "CPU: socket", "shmpipe"
     );
     let words = || arguments.iter().filter(|argument| !argument.starts_with("--"));
-    let wanted = rows().into_iter().filter(|row| words().all(|word| row.name().contains(word)));
+    let wanted = rows().into_iter().filter(|row| words().all(|word| word.split('|').any(|choice| row.name().contains(choice))));
     let all = wanted.map(|row| Rounds::run(row).inspect(Rounds::print)).collect::<Outcome<Vec<_>>>()?;
     print_targets(&all);
     Ok(())

@@ -21,6 +21,10 @@ pub enum Setup {
     Single,
     /// `multi_thread` with a worker for each core, so that the two processes have twice as many as there are cores.
     Multi,
+    /// As `Multi`, with the caller in `main`, as a program under `#[tokio::main]` has it.
+    Main,
+    /// As `Multi`, with 16 callers on one channel.
+    SixteenCallers,
     /// `current_thread`, each process pinned to a core of its own.
     Apart,
     /// `current_thread`, both pinned to one core: no spin can pay, and a socket needs no interrupt to wake its peer.
@@ -40,6 +44,8 @@ impl Row {
         let setup = match self.setup {
             Setup::Single => "single-threaded",
             Setup::Multi => "multi-threaded",
+            Setup::Main => "from main",
+            Setup::SixteenCallers => "16 callers",
             Setup::Apart => "pinned apart",
             Setup::Together => "pinned together",
         };
@@ -71,7 +77,7 @@ impl Row {
             pinned.set(core.ok_or("no core is allowed")?)?;
             sched_setaffinity(Pid::from_raw(0), &pinned)?;
         }
-        let mut builder = if self.setup == Setup::Multi {
+        let mut builder = if matches!(self.setup, Setup::Multi | Setup::Main | Setup::SixteenCallers) {
             Builder::new_multi_thread()
         } else {
             Builder::new_current_thread()
@@ -93,7 +99,7 @@ fn cpu_time(pid: u32) -> Outcome<Duration> {
 }
 
 /// Calls on every connection at once for `length`, and returns how many calls that made.
-async fn load(clients: &mut Vec<Client>, length: Duration) -> Outcome<u64> {
+async fn load(setup: Setup, clients: &mut Vec<Client>, length: Duration) -> Outcome<u64> {
     let end = Instant::now() + length;
     let run = |mut client: Client| async move {
         let mut calls = 0;
@@ -103,6 +109,11 @@ async fn load(clients: &mut Vec<Client>, length: Duration) -> Outcome<u64> {
         }
         Outcome::Ok((client, calls))
     };
+    if setup == Setup::Main {
+        let (client, calls) = run(clients.pop().ok_or("no client")?).await?;
+        clients.push(client);
+        return Ok(calls);
+    }
     let mut total = 0;
     for task in Vec::from_iter(clients.drain(..).map(|client| tokio::spawn(run(client)))) {
         let (client, calls) = task.await??;
@@ -125,7 +136,10 @@ pub fn measure(row: Row, transport: Transport) -> Outcome<Sample> {
         for _ in 0..row.connections {
             clients.push(Client::connect(row.work, transport, &path).await?);
         }
-        load(&mut clients, WARM_UP).await?;
+        while row.setup == Setup::SixteenCallers && clients.len() < 16 {
+            clients.push(clients[0].on_same_channel()?);
+        }
+        load(row.setup, &mut clients, WARM_UP).await?;
         if row.idle {
             tokio::time::sleep(WARM_UP).await;
             let (start, before) = (Instant::now(), cpu_time(server.id())?);
@@ -135,7 +149,7 @@ pub fn measure(row: Row, transport: Transport) -> Outcome<Sample> {
         }
         let both = || Outcome::Ok(cpu_time(server.id())? + cpu_time(std::process::id())?);
         let (start, before) = (Instant::now(), both()?);
-        let calls = load(&mut clients, row.length()).await?;
+        let calls = load(row.setup, &mut clients, row.length()).await?;
         let [time, cpu] =
             [start.elapsed(), both()? - before].map(|all| all.as_secs_f64() * 1e6 / calls as f64);
         Ok(Sample { time, cpu })

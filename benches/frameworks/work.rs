@@ -172,6 +172,13 @@ impl Client {
         })
     }
 
+    pub fn on_same_channel(&self) -> Outcome<Self> {
+        match self {
+            Self::Tonic(client, note) => Ok(Self::Tonic(client.clone(), note.clone())),
+            _ => Err("only tonic's callers share a channel here".into()),
+        }
+    }
+
     /// One round trip, with a check of its answer.
     pub async fn call(&mut self, number: u64) -> Outcome {
         let right = match self {

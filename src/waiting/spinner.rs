@@ -103,7 +103,7 @@ impl Spinner {
     /// Polls `ready` for as long as the plan says, and no longer than `most`. [`Step::Poll`] says that it held.
     pub(crate) fn resume(&mut self, most: Duration, mut ready: impl FnMut() -> bool) -> Step {
         let most = u64::try_from(most.as_nanos()).unwrap_or(u64::MAX);
-        let end = self.wait.map_or(0, |wait| wait.seen.saturating_add(most));
+        let mut end = None;
         loop {
             let step = self.step();
             if step != Step::Poll {
@@ -116,7 +116,7 @@ impl Spinner {
                 }
                 spin_loop();
             }
-            if self.wait.is_none_or(|wait| wait.seen >= end) {
+            if self.wait.is_none_or(|wait| wait.seen >= *end.get_or_insert(wait.seen.saturating_add(most))) {
                 return Step::Sleep;
             }
         }

@@ -32,6 +32,8 @@ enum Command {
     Gc(names::Gc),
     #[command(hide = true)]
     BenchPeer(bench::Peer),
+    #[command(hide = true)]
+    BenchLoadPeer(bench::LoadPeer),
 }
 
 fn main() -> ExitCode {
@@ -46,6 +48,7 @@ fn main() -> ExitCode {
         Command::Rm(rm) => rm.run().map_err(Into::into),
         Command::Gc(gc) => gc.run().map_err(Into::into),
         Command::BenchPeer(peer) => peer.run(),
+        Command::BenchLoadPeer(peer) => peer.run(),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -26,12 +26,16 @@ pub(super) struct Blocking {
     /// The last wait that reached the futex ended there.
     sleeps_briefly: bool,
     has_spun_for_hello: bool,
+    /// The sleeps of the current wait, which goes on over calls that time out or are interrupted.
+    sleeps: u32,
+    /// The cursor at which it waits.
+    waits_at: u64,
 }
 
 impl Blocking {
     pub(super) fn new(link: &Link) -> Self {
         let spinner = Spinner::new(link.settings().spin);
-        Self { spinner, last_sent: LastSent::default(), sleeps_briefly: false, has_spun_for_hello: false }
+        Self { spinner, last_sent: LastSent::default(), sleeps_briefly: false, has_spun_for_hello: false, sleeps: 0, waits_at: 0 }
     }
 
     /// Returns when it is worth trying `end` again.
@@ -52,7 +56,9 @@ impl Blocking {
         deadline: &mut Deadline,
         mut left: Duration,
     ) -> Result<()> {
-        if !left.is_zero() {
+        let goes_on = self.spinner.is_waiting() && self.waits_at == end.cursor() && !link.has_sent_since(&self.last_sent, end.role());
+        if !left.is_zero() && !goes_on {
+            (self.sleeps, self.waits_at) = (0, end.cursor());
             let is_receiver = end.role() == Role::Consumer;
             self.spinner.begin(if is_receiver {
                 link.peer_since(&mut self.last_sent)
@@ -60,7 +66,6 @@ impl Blocking {
                 Peer::default()
             });
         }
-        let mut sleeps = 0;
         while !left.is_zero() {
             let step = self.spinner.resume(left, || end.poll_news());
             if step == Step::Poll {
@@ -71,13 +76,13 @@ impl Blocking {
                 (_, Duration::ZERO) => {}
                 (Step::Nap(nap), left) => end.sleep(Some(nap.min(left))),
                 (_, left) => {
-                    self.sleep(link, end, sleeps, left);
-                    sleeps += 1;
+                    self.sleep(link, end, left);
+                    self.sleeps = self.sleeps.saturating_add(1);
                 }
             }
             if end.has_news() {
                 self.spinner.woke(Some(end.woken_at()));
-                self.sleeps_briefly = sleeps == 1;
+                self.sleeps_briefly = self.sleeps == 1;
                 // Taking the role back would start a tug of war with the other process.
                 if link.has_lost(end) {
                     return Err(Error::InUse(
@@ -93,16 +98,15 @@ impl Blocking {
         Ok(())
     }
 
-    /// One sleep of a wait that has had `sleeps` before it.
-    fn sleep(&self, link: &Link, end: &End, sleeps: u32, left: Duration) {
+    fn sleep(&self, link: &Link, end: &End, left: Duration) {
         let (settings, usual) = (link.settings(), self.spinner.usual_wait());
         let interval = settings.check_interval.min(left);
-        if sleeps == 0 && usual < LONGEST_FUTEX_SLEEP / 2 {
+        if self.sleeps == 0 && usual < LONGEST_FUTEX_SLEEP / 2 {
             let least = if self.sleeps_briefly { PAST_A_TICK } else { SHORTEST_FUTEX_SLEEP };
             return end.sleep(Some((usual * 8).clamp(least, LONGEST_FUTEX_SLEEP).min(interval)));
         }
         // One late look finds what a peer has damaged without a wake-up.
-        let looks_again = sleeps <= 1 && usual < settings.check_interval;
+        let looks_again = self.sleeps <= 1 && usual < settings.check_interval;
         let timeout = if looks_again { interval } else { settings.idle_sleep().min(left) };
         if !link.sleep_on_socket(Some(end), crate::buffer::tidy().map_or(timeout, |due| due.min(timeout))) {
             end.sleep(Some(interval).filter(|&interval| interval != Duration::MAX));

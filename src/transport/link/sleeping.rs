@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use super::state::{Link, Sleeper};
 use crate::ring::end::End;
-use crate::ring::header::Role;
+use crate::ring::header::{Header, Role};
 use crate::ring::wait::Route;
 use crate::sys::fd::doorbell::Doorbell;
 use crate::sys::fd::socket;
+use crate::sys::shim::Shared;
 use crate::waiting::Peer;
 
 /// What a receiver had sent, and when it had last woken the peer, as its last wait began.
@@ -66,6 +67,13 @@ impl Link {
     pub(in crate::transport) fn may_have_hello(&self) -> bool {
         // Relaxed: a hint to read the socket.
         self.inbox.side(Role::Consumer).state.events.load(Relaxed) != 0
+    }
+
+    /// Whether a receiver's side has sent anything since `last`, so that it now waits for something new.
+    pub(in crate::transport) fn has_sent_since(&self, last: &LastSent, role: Role) -> bool {
+        // Relaxed: a hint.
+        let position = |outbox: &Shared<Header>| outbox.side(Role::Producer).cursor.position.load(Relaxed);
+        role == Role::Consumer && self.outbox.get().is_some_and(|outbox| position(outbox) != last.position)
     }
 
     /// What this side has done to the peer since `last`.

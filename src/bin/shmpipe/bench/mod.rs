@@ -3,6 +3,7 @@
 mod case;
 mod channel;
 mod floor;
+mod load;
 mod meter;
 mod report;
 
@@ -22,6 +23,7 @@ use shmpipe::{Address, Attachment, Connection, Context, Listener, Wake};
 use self::case::Case;
 use self::channel::Channel;
 use self::floor::Floor;
+pub use self::load::LoadPeer;
 use self::meter::Meter;
 use self::report::Tally;
 use crate::result::Result;
@@ -40,9 +42,12 @@ pub struct Bench {
     /// The CPUs of this process and its peer, such as 0,1; one number puts both on it
     #[arg(long, value_delimiter = ',')]
     cpus: Vec<usize>,
-    /// How long to run
-    #[arg(long, default_value = "10", value_parser = parse_seconds)]
-    seconds: Duration,
+    /// Time a service's loads beside a Unix socket instead: all, or those with one of these words in their name
+    #[arg(long, num_args = 0.., value_delimiter = ',', value_name = "WORDS", conflicts_with_all = ["case", "size", "cpus"])]
+    load: Option<Vec<String>>,
+    /// How long to run [default: 10, or 25 with --load]
+    #[arg(long, value_parser = parse_seconds)]
+    seconds: Option<Duration>,
     /// Print one JSON object a line
     #[arg(long)]
     json: bool,
@@ -77,7 +82,10 @@ fn parse_seconds(text: &str) -> Result<Duration> {
 
 impl Bench {
     pub fn run(self) -> Result {
-        let cpus = self.choose_cpus()?;
+        if let Some(words) = &self.load {
+            return load::run(words, self.seconds.unwrap_or(Duration::from_secs(25)), self.json);
+        }
+        let (cpus, seconds) = (self.choose_cpus()?, self.seconds.unwrap_or(Duration::from_secs(10)));
         let cases =
             Case::value_variants().iter().filter(|case| self.case.is_empty() || self.case.contains(case));
         let mut tallies: Vec<Tally> = self
@@ -87,7 +95,7 @@ impl Bench {
             .collect();
         let mut session = Session::start(cpus, tallies.iter().any(|tally| tally.case == Case::Tcp))?;
 
-        let progress = ProgressBar::new(self.seconds.as_millis() as u64);
+        let progress = ProgressBar::new(seconds.as_millis() as u64);
         progress.set_style(ProgressStyle::with_template("{bar:40} {percent}%")?);
         let start = Instant::now();
         loop {
@@ -95,7 +103,7 @@ impl Bench {
                 session.round(tally)?;
                 progress.set_position(start.elapsed().as_millis() as u64);
             }
-            if start.elapsed() >= self.seconds {
+            if start.elapsed() >= seconds {
                 break;
             }
         }
