@@ -17,7 +17,7 @@ use std::{env, thread};
 use self::round::{Row, Sample, Setup, measure};
 use self::work::{Outcome, Transport, Work};
 
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 9;
 const TRANSPORTS: [Transport; 2] = [Transport::Unix, Transport::Shmpipe];
 /// The least gain on one connection, with each transport in whichever set-up suits it best.
 const GAINS: [(&[Work], f64); 4] = [
@@ -27,7 +27,8 @@ const GAINS: [(&[Work], f64); 4] = [
     (&[Work::TonicLarge, Work::TonicLargeTuned], 1.5),
 ];
 /// The least gain of small tonic calls with the default runtime on both sides.
-const SERVICE_GAINS: [(Setup, f64); 3] = [(Setup::Main, 1.6), (Setup::Multi, 1.6), (Setup::SixteenCallers, 1.5)];
+const SERVICE_GAINS: [(Setup, f64); 3] =
+    [(Setup::Main, 1.6), (Setup::Multi, 1.6), (Setup::SixteenCallers, 1.5)];
 const MOST_IDLE_PERCENT: f64 = 0.5;
 
 fn rows() -> Vec<Row> {
@@ -37,7 +38,12 @@ fn rows() -> Vec<Row> {
             rows.push(Row { work, setup, connections: 1, idle: false });
         }
     }
-    for (work, setup) in [(Work::Tokio, Setup::Main), (Work::Tarpc, Setup::Main), (Work::Tonic, Setup::Main), (Work::Tonic, Setup::SixteenCallers)] {
+    for (work, setup) in [
+        (Work::Tokio, Setup::Main),
+        (Work::Tarpc, Setup::Main),
+        (Work::Tonic, Setup::Main),
+        (Work::Tonic, Setup::SixteenCallers),
+    ] {
         rows.push(Row { work, setup, connections: 1, idle: false });
     }
     for work in [Work::Tokio, Work::Tarpc, Work::Tonic] {
@@ -95,7 +101,11 @@ fn print_targets(all: &[Rounds]) {
     };
     println!("\n{:<34}{:<36}target", "each at its best", "measured");
     for (works, least) in GAINS {
-        let rows = || all.iter().filter(|Rounds(row, _)| row.connections == 1 && row.setup != Setup::SixteenCallers && works.contains(&row.work));
+        let rows = || {
+            all.iter().filter(|Rounds(row, _)| {
+                row.connections == 1 && row.setup != Setup::SixteenCallers && works.contains(&row.work)
+            })
+        };
         let best = [0, 1].map(|side| rows().map(|rounds| rounds.medians(TIME)[side]).reduce(f64::min));
         if let [Some(unix), Some(ours)] = best {
             let found = format!("{:.2}x ({unix:.2} to {ours:.2} µs)", unix / ours);
@@ -103,7 +113,8 @@ fn print_targets(all: &[Rounds]) {
         }
     }
     for (setup, least) in SERVICE_GAINS {
-        let is_row = |Rounds(row, _): &&Rounds| (row.work, row.setup, row.connections) == (Work::Tonic, setup, 1);
+        let is_row =
+            |Rounds(row, _): &&Rounds| (row.work, row.setup, row.connections) == (Work::Tonic, setup, 1);
         if let Some(rounds) = all.iter().find(is_row) {
             let gain = median(rounds.gains(TIME));
             line(&rounds.0.name(), &format!("{gain:.2}x"), &format!("{least}x"), gain >= least);
@@ -156,7 +167,9 @@ fn main() -> Outcome {
         "µs a call", "socket", "shmpipe", "gain (range)", "CPU: socket", "shmpipe"
     );
     let words = || arguments.iter().filter(|argument| !argument.starts_with("--"));
-    let wanted = rows().into_iter().filter(|row| words().all(|word| word.split('|').any(|choice| row.name().contains(choice))));
+    let wanted = rows()
+        .into_iter()
+        .filter(|row| words().all(|word| word.split('|').any(|choice| row.name().contains(choice))));
     let all = wanted.map(|row| Rounds::run(row).inspect(Rounds::print)).collect::<Outcome<Vec<_>>>()?;
     print_targets(&all);
     Ok(())

@@ -3,6 +3,8 @@
 mod deadline;
 mod policy;
 mod spinner;
+#[cfg(test)]
+mod traces;
 
 pub(crate) use deadline::Deadline;
 pub(crate) use policy::{Limit, Peer};

@@ -14,12 +14,11 @@
 //! burn the peer's whole wake-up, and the peer would be asleep again by the next call.
 //!
 //! A spin must never keep a runnable thread off the core, so it yields every few microseconds. A yield in
-//! which another thread ran means that cores are short. Waits then yield from their start, which takes turns
-//! with the others for less than a sleep costs; the others' turns do not count as time spun or waited.
+//! which another thread ran means that cores are short. Waits then yield from their start, and so take turns
+//! with the others for less than a sleep costs, as long as their turn comes round soon.
 //!
-//! A yield that lost a whole time slice means that a thread
-//! which never yields wants the core. Only a sleeper gets it back promptly from such a thread, so for a
-//! while no wait in the process yields, and only short waits spin.
+//! Yields that lose whole time slices mean that a thread which never yields wants the core. Only a sleeper gets
+//! it back promptly from such a thread, so for a while no wait in the process yields, or spins more than briefly.
 //!
 //! Whatever the history says, spins that keep failing are tried ever more rarely.
 
@@ -27,18 +26,20 @@
 pub(super) const MICROSECOND: u64 = 1000;
 const MILLISECOND: u64 = 1000 * MICROSECOND;
 
+/// The longest spin that cannot yield.
+const BRIEF: u64 = 5 * MICROSECOND;
 const SHORT: u64 = 50 * MICROSECOND;
 /// What counts as short when an answer is owed.
 const SHORT_ANSWER: u64 = 100 * MICROSECOND;
 /// No wait spins for longer than this by default, with all allowances.
-pub(super) const LONG: u64 = 400 * MICROSECOND;
+const LONG: u64 = 400 * MICROSECOND;
 /// The longest steady wait that is slept through in part. Past it a wake-up is a small share.
 const LONGEST_STEADY: u64 = 2 * MILLISECOND;
 /// How late the kernel may end a timed sleep, before the wake-up: a thread's default timer slack.
 const TIMER_SLACK: u64 = 50 * MICROSECOND;
 /// A wake-up is taken to last this long until one is measured.
 const USUAL_WAKE_UP: u64 = 25 * MICROSECOND;
-const SLOWEST_WAKE_UP: u64 = 100 * MICROSECOND;
+const SLOWEST_WAKE_UP: u64 = 125 * MICROSECOND;
 /// A call that comes later than this after the last answer is a lone one.
 const BACK_TO_BACK: u64 = 20 * MICROSECOND;
 /// A spin with a core to itself first yields after this long, by when most answers have come.
@@ -116,6 +117,8 @@ pub(super) struct Policy {
     /// Waits that look worth a spin, and are to go without.
     rest: u32,
     polls_first: bool,
+    /// Some wait has ended at once.
+    has_paid: bool,
 }
 
 impl Policy {
@@ -131,6 +134,7 @@ impl Policy {
             misses: 0,
             rest: 0,
             polls_first,
+            has_paid: false,
         }
     }
 
@@ -144,7 +148,7 @@ impl Policy {
     #[inline]
     pub(super) fn ended_at_once(&mut self) {
         self.remember(0);
-        (self.last_end, self.misses) = (None, 0);
+        (self.last_end, self.misses, self.has_paid) = (None, 0, true);
     }
 
     #[inline]
@@ -184,9 +188,13 @@ impl Policy {
     fn plan_by_history(&self, now: u64, peer: Peer, cores: Cores) -> Plan {
         let spin = |spin_until| Plan { spin_until, ..Plan::default() };
         let [_, least, _, _, _, most_short, most, _] = self.sorted_waits();
-        let allowance = if peer.was_woken { 2 * self.wake_up } else { 0 };
+        let allowance = if peer.was_woken && self.crowded == 0 { 2 * self.wake_up } else { 0 };
         match self.limit {
-            Limit::Brief => return spin(if self.misses == 0 { 20 } else { 5 } * MICROSECOND),
+            // Longer where it has paid before, or is so rare that it can outlast a peer which does not spin in place.
+            Limit::Brief => {
+                let is_longer = self.has_paid || self.misses > FORGIVEN_MISSES + 4;
+                return spin(if is_longer { 4 * BRIEF } else { BRIEF });
+            }
             Limit::Set(limit) => {
                 let limit = limit.as_nanos() as u64;
                 return spin(if most_short <= limit { (limit + allowance).min(16 * limit) } else { 0 });
@@ -196,7 +204,10 @@ impl Policy {
         if peer.was_woken && self.last_end.is_some_and(|end| now.saturating_sub(end) > BACK_TO_BACK) {
             return spin(0);
         }
-        let is_generous = peer.owes_answer && !cores.are_hogged && !cores.have_quota;
+        if cores.are_hogged {
+            return spin(if most_short <= SHORT { BRIEF } else { 0 });
+        }
+        let is_generous = peer.owes_answer && !cores.have_quota;
         let short = if is_generous { SHORT_ANSWER } else { SHORT };
         if most_short <= short {
             return spin(short + short / 2 + allowance);
@@ -208,6 +219,16 @@ impl Policy {
         let spin_from = least.saturating_sub(TIMER_SLACK + 2 * self.wake_up);
         let spin_from = if spin_until <= LONG { 0 } else { spin_from };
         Plan { spin_from, spin_until: spin_until.min(spin_from + LONG), ..Plan::default() }
+    }
+
+    #[cfg(feature = "tokio")]
+    pub(super) fn would_spin(&self, peer: Peer) -> bool {
+        self.plan_by_history(0, peer, Cores::default()).spin_until > 0
+    }
+
+    #[cfg(feature = "tokio")]
+    pub(super) fn forget_last_end(&mut self) {
+        self.last_end = None;
     }
 
     pub(super) fn is_crowded(&self) -> bool {
@@ -230,6 +251,11 @@ impl Policy {
     /// The wait that began at `start` is over.
     pub(super) fn ended(&mut self, start: u64, now: u64, peer: Peer, outcome: Outcome) {
         let own_wake_up = match outcome {
+            // Its turn came round later than a wake-up would have.
+            Outcome::Polled if self.crowded > 0 && now - start > SHORT_ANSWER => {
+                self.missed();
+                0
+            }
             Outcome::Polled => {
                 self.misses /= 2;
                 0
@@ -257,14 +283,15 @@ impl YieldBan {
     /// A yield that takes this long has lost a time slice.
     pub(super) const LOST_SLICE: u64 = MILLISECOND;
 
-    /// The ban after a yield that began at `start` lost a slice. One loss may be the host's doing, and costs
-    /// a short ban. Each that follows a ban closely makes the next longer, since finding out is so dear.
+    /// The ban after a yield that began at `start` lost a slice. One loss may be the host's doing, and bans
+    /// nothing. Each that follows the last ban closely makes a longer one, since finding out is so dear.
     pub(super) fn after_loss(self, start: u64, now: u64) -> Self {
-        if start < self.until {
-            return self;
-        }
-        let again = start - self.until < 10 * MILLISECOND;
-        let length = if again { (self.length * 8).min(2000 * MILLISECOND) } else { 0 }.max(2 * MILLISECOND);
+        let Some(since) = start.checked_sub(self.until) else { return self };
+        let length = match self.length {
+            0 if since < MILLISECOND => 8 * MILLISECOND,
+            1.. if since < 10 * MILLISECOND => (self.length * 8).min(2000 * MILLISECOND),
+            _ => 0,
+        };
         Self { until: now + length, length }
     }
 }

@@ -15,9 +15,6 @@ const POLLS_PER_CLOCK: u32 = 16;
 /// A spin with a core to itself yields this often.
 const YIELD_INTERVAL: u64 = 3 * MICROSECOND;
 
-/// The CPU time that a waiter is charged for one yield in which others ran.
-const TURN: u64 = 5 * MICROSECOND;
-
 /// The fields of the process's [`YieldBan`]. Relaxed: a torn pair only mistimes one ban.
 static YIELD_BAN: [AtomicU64; 2] = [const { AtomicU64::new(0) }; 2];
 
@@ -96,6 +93,21 @@ impl Spinner {
         self.wait = Some(Wait { start, seen: start, next_yield, plan, peer, has_slept: false });
     }
 
+    /// Whether a wait that began now would spin, as far as the last ones say.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn would_spin(&self, peer: Peer) -> bool {
+        self.policy.would_spin(peer)
+    }
+
+    /// As [`Spinner::begin`], for a waiter that has been at work until now: the time since its last wait says
+    /// nothing, and a wait that it has begun does not count.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn begin_after_work(&mut self, peer: Peer) {
+        self.wait = None;
+        self.policy.forget_last_end();
+        self.begin(peer);
+    }
+
     pub(crate) fn is_waiting(&self) -> bool {
         self.wait.is_some()
     }
@@ -145,9 +157,6 @@ impl Spinner {
             let took = wait.seen - now;
             let another_ran = took > scheduler::longest_lone_yield();
             self.policy.yielded(another_ran);
-            if another_ran {
-                wait.start += took.saturating_sub(TURN);
-            }
             wait.next_yield = wait.seen + if self.policy.is_crowded() { 0 } else { YIELD_INTERVAL };
             if took >= YieldBan::LOST_SLICE {
                 let [until, length] = [0, 1].map(|field| YIELD_BAN[field].load(Relaxed));

@@ -197,3 +197,30 @@ fn a_half_close_by_another_copy_of_an_end_leaves_this_ones_wait_in_place() {
     here.send(b"answer").unwrap();
     assert_eq!(select(&mut there, Connection::try_recv).unwrap(), b"answer");
 }
+
+#[test]
+fn a_sender_is_woken_when_its_route_is_lost_and_nudges_fill_its_socket() {
+    const MESSAGES: usize = 300;
+    let peer = role("peer", |name| {
+        let mut server = strict(Wake::Token).connect(name).unwrap();
+        // These stay unread, at the head of the sender's socket.
+        server
+            .send_with(b"", &[shmpipe::Attachment::Fd(std::fs::File::open("/dev/null").unwrap().into())])
+            .unwrap();
+        // With no descriptor to spare it can take no route.
+        nix::sys::resource::setrlimit(nix::sys::resource::Resource::RLIMIT_NOFILE, 3, 3).unwrap();
+        for _ in 0..MESSAGES {
+            thread::sleep(std::time::Duration::from_micros(500));
+            server.recv().unwrap();
+        }
+    });
+    let (_deadline, name) = (deadline(), unique_name());
+    let context =
+        shmpipe::Context::builder().check_interval(std::time::Duration::from_millis(1)).build().unwrap();
+    let (listener, peer) = (context.listen(&name).unwrap(), peer.spawn(&name));
+    let (sender, mut receiver) = listener.accept().unwrap().split();
+    receiver.wait_for_message(None).unwrap();
+    let mut sender = Sender::from_blocking(sender).unwrap();
+    (0..MESSAGES).for_each(|_| select(&mut sender, |sender| sender.try_send(&[0; 10_000])).unwrap());
+    peer.join();
+}

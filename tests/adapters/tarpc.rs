@@ -114,3 +114,18 @@ fn each_value_is_one_message_with_no_framing_of_its_own() {
         assert!(matches!(transport.next().await, Some(Err(shmpipe::Error::InvalidData(_)))));
     });
 }
+
+#[test]
+fn deadlines_fire_against_a_server_that_never_accepts() {
+    run(async {
+        let deaf = shmpipe::Listener::bind_unique().unwrap();
+        let transport = shmpipe::tarpc::connect(deaf.address()).await.unwrap();
+        let client = MirrorClient::new(tarpc::client::Config::default(), transport).spawn();
+        for _ in 0..3 {
+            assert!(matches!(
+                client.caller(within(Duration::from_millis(20))).await,
+                Err(RpcError::DeadlineExceeded)
+            ));
+        }
+    });
+}

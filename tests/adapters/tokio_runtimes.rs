@@ -248,3 +248,36 @@ fn connections_start_no_thread_and_leave_no_task_descriptor_or_mapping() {
         });
     });
 }
+
+#[test]
+fn a_runtime_without_the_io_driver_gives_an_error() {
+    tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(async {
+        let listener = shmpipe::Listener::bind_unique().unwrap();
+        let errors = [
+            shmpipe::tokio::Stream::connect(listener.address()).await.unwrap_err(),
+            shmpipe::tokio::Listener::bind_unique().unwrap_err(),
+            shmpipe::tokio::Connection::pair().unwrap_err(),
+        ];
+        errors.iter().for_each(|error| assert!(error.to_string().contains("enable_io"), "{error}"));
+    });
+}
+
+#[test]
+fn an_idle_runtime_is_never_woken() {
+    let server = crate::support::role("server", |name| {
+        crate::rig::multi().block_on(async {
+            let mut client = shmpipe::tokio::Connection::connect(name).await.unwrap();
+            while let Ok(message) = client.recv().await {
+                client.send(&message).await.unwrap();
+            }
+        })
+    });
+    let listener = shmpipe::Listener::bind_unique().unwrap();
+    let (child, mut peer) = (server.spawn(listener.address()), listener.accept().unwrap());
+    for _ in 0..2 {
+        (0..20).for_each(|_| assert_eq!(peer.send(b"call").and_then(|()| peer.recv()).unwrap(), b"call"));
+        child.wait_until_nothing_wakes_it();
+    }
+    drop(peer);
+    child.join();
+}

@@ -172,3 +172,35 @@ fn the_accept_loop_outlasts_the_descriptor_limit() {
         })
     });
 }
+
+#[test]
+fn timeouts_fire_against_a_server_that_never_accepts() {
+    run(async {
+        let deaf = shmpipe::Listener::bind_unique().unwrap();
+        let tcp = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let endpoint = Endpoint::from_shared(format!("http://{}", tcp.local_addr().unwrap())).unwrap();
+        let (endpoint, connector) =
+            (endpoint.timeout(Duration::from_millis(20)), Connector::new(deaf.address()).unwrap());
+        let channels = [
+            endpoint.connect_with_connector_lazy(connector.clone()),
+            endpoint.connect_with_connector(connector.clone()).await.unwrap(),
+            endpoint.connect_with_connector_lazy(connector.or_tcp()),
+        ];
+        for (channel, len) in channels.into_iter().zip([10, 1 << 20, 10]) {
+            let status = EchoClient::new(channel).echo(Note::of(vec![0; len])).await.unwrap_err();
+            assert_eq!(status.code(), Code::Cancelled, "{status}");
+        }
+    });
+}
+
+#[test]
+fn a_call_that_was_written_before_the_accept_is_answered_after_it() {
+    run(async {
+        let incoming = Incoming::bind(unique_name()).unwrap();
+        let mut client = connect(&incoming.address().to_string()).await.unwrap();
+        let call = tokio::spawn(async move { client.echo(Note::of(pattern(1, 300_000))).await });
+        tokio::time::sleep(Duration::from_millis(20)).await;
+        tokio::spawn(Server::builder().add_service(EchoServer).serve_with_incoming(incoming));
+        assert_eq!(call.await.unwrap().unwrap().payload, pattern(1, 300_000));
+    });
+}

@@ -84,6 +84,27 @@ impl Process {
         self.0.wait().unwrap()
     }
 
+    /// Waits until all its threads have slept through four check intervals.
+    #[track_caller]
+    pub fn wait_until_nothing_wakes_it(&self) {
+        let sleeps_of = |thread: std::io::Result<fs::DirEntry>| {
+            let status = fs::read_to_string(thread.ok()?.path().join("status")).ok()?;
+            status
+                .lines()
+                .find_map(|line| line.strip_prefix("voluntary_ctxt_switches:"))?
+                .trim()
+                .parse::<u64>()
+                .ok()
+        };
+        let sleeps =
+            || fs::read_dir(format!("/proc/{}/task", self.id())).unwrap().filter_map(sleeps_of).sum::<u64>();
+        wait_until("nothing wakes the child", || {
+            let before = sleeps();
+            thread::sleep(Duration::from_millis(400));
+            before > 0 && sleeps() == before
+        });
+    }
+
     /// Waits for a role, and fails unless it ran to its end.
     #[track_caller]
     pub fn join(mut self) {

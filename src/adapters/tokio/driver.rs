@@ -2,12 +2,17 @@
 //!
 //! It does the spinning for all the runtime's connections, and yields to the runtime between looks. As the only
 //! task that yields it rouses no other worker, and a task that it wakes runs next on the same thread.
+//!
+//! A task that goes to sleep on another worker offers it that worker too, so it runs on whichever is free first.
 
 use std::collections::HashMap;
+use std::future::poll_fn;
 use std::os::fd::AsFd;
-use std::sync::atomic::AtomicBool;
+use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Weak};
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::{Arc, OnceLock, Weak};
+use std::task::{self, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use tokio::runtime;
@@ -22,6 +27,9 @@ use crate::sys::fd::poll_set::PollSet;
 use crate::sys::process::per_process::PerProcess;
 use crate::waiting::{Limit, Peer, Spinner, Step};
 
+/// A framework's task goes to sleep a few times before its next call is written, and the wait for the answer begins.
+const FRESH_STARTS: u8 = 4;
+
 /// By runtime, and by the address of the context's settings, which a live driver keeps in place.
 static DRIVERS: PerProcess<HashMap<(runtime::Id, usize), Weak<Driver>>> = PerProcess::new();
 
@@ -31,7 +39,19 @@ pub(super) struct Driver {
     pub(super) handle: Arc<Handle>,
     /// Relaxed: set before the task's last wake-ups, each of which takes the lock that readers hold.
     stopped: AtomicBool,
+    spin: Arc<SpinHints>,
     _context: Context,
+}
+
+/// What connections tell the task about its next wait. Relaxed throughout: a stale one costs only time.
+#[derive(Default)]
+struct SpinHints {
+    waker: OnceLock<Waker>,
+    /// The task would spin, and wants to hear when others go to sleep.
+    is_wanted: AtomicBool,
+    has_sleeper: AtomicBool,
+    woke_peer: AtomicBool,
+    woken_at: AtomicU32,
 }
 
 impl Driver {
@@ -52,19 +72,43 @@ impl Driver {
             runtime: key.0,
             handle,
             stopped: AtomicBool::new(false),
+            spin: Arc::default(),
             _context: context.clone(),
         });
         drivers.retain(|_, driver| driver.strong_count() > 0);
         drivers.insert(key, Arc::downgrade(&driver));
         drop(drivers);
         let spinner = Spinner::new(context.settings().reactor_tuning().spin);
-        let mut task = Task { reactor, tick, spinner, driver: Arc::downgrade(&driver) };
+        let mut task = Task {
+            reactor,
+            tick,
+            spinner,
+            hints: driver.spin.clone(),
+            fresh_starts: 0,
+            driver: Arc::downgrade(&driver),
+        };
         runtime.spawn(async move {
             if let Err(error) = task.run().await {
                 tracing::debug!(%error, "the reactor task ended");
             }
         });
         Ok(driver)
+    }
+
+    /// Has the reactor task spin for the sleeper's news, once this worker has nothing else to do.
+    pub(super) fn task_went_to_sleep(&self, peer: Peer) {
+        let hints = &self.spin;
+        if peer.was_woken {
+            hints.woke_peer.store(true, Relaxed);
+        }
+        if let (true, Some(waker)) = (hints.is_wanted.load(Relaxed), hints.waker.get()) {
+            hints.has_sleeper.store(true, Relaxed);
+            let _ = pin!(yield_now()).poll(&mut task::Context::from_waker(waker));
+        }
+    }
+
+    pub(super) fn note_wake_up(&self, stamp: u32) {
+        self.spin.woken_at.store(stamp, Relaxed);
     }
 
     pub(super) fn is_running(&self) -> bool {
@@ -83,6 +127,9 @@ struct Task {
     /// Times the sweep. The runtime may have no timer, or one that a test has paused.
     tick: PollSet,
     spinner: Spinner,
+    hints: Arc<SpinHints>,
+    /// How often the current wait may still start again.
+    fresh_starts: u8,
     driver: Weak<Driver>,
 }
 
@@ -91,23 +138,18 @@ impl Task {
         let mut next_tick = Instant::now();
         // Kept until the reactor is idle, so that connections which come and go do not each make a new one.
         let mut kept = None;
+        let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+        self.hints.waker.get_or_init(|| waker);
         loop {
-            let reactor = self.reactor.get_mut();
-            let woken = reactor.poll_all()?;
+            let woken = self.reactor.get_mut().poll_all()?;
             if self.driver.strong_count() == 0 {
                 return Ok(());
             }
-            // It stays awake while the tasks that it woke run, which saves their peers the doorbell.
-            let goes_on = if woken > 0 {
-                self.spinner.woke(None);
-                true
+            let nap = if self.goes_on(woken > 0) {
+                Duration::ZERO
             } else {
-                if !self.spinner.is_waiting() {
-                    self.spinner.begin(Peer { owes_answer: true, was_woken: false });
-                }
-                self.spinner.step() == Step::Poll
+                self.reactor.get_mut().prepare_to_sleep()
             };
-            let nap = if goes_on { Duration::ZERO } else { reactor.prepare_to_sleep() };
             if nap == IDLE_SLEEP {
                 kept = None;
             } else if kept.is_none() {
@@ -122,8 +164,41 @@ impl Task {
                 next_tick = now + nap;
                 self.tick.set_alarm(Some(nap));
             }
-            self.reactor.readable().await.during(WAIT_IN_RUNTIME)?.clear_ready();
+            let awake = poll_fn(|cx| match self.reactor.poll_read_ready(cx) {
+                Poll::Pending if self.hints.has_sleeper.load(Relaxed) => Poll::Ready(Ok(())),
+                readable => readable.map_ok(|mut readable| readable.clear_ready()),
+            });
+            awake.await.during(WAIT_IN_RUNTIME)?;
         }
+    }
+
+    /// Whether to look again without a sleep, after a look that has `woken_any` task or none.
+    fn goes_on(&mut self, woken_any: bool) -> bool {
+        let (hints, mut peer) = (&self.hints, Peer { owes_answer: true, was_woken: false });
+        let has_sleeper = hints.has_sleeper.swap(false, Relaxed);
+        if woken_any {
+            self.spinner.woke(Some(hints.woken_at.load(Relaxed)));
+            self.fresh_starts = FRESH_STARTS;
+            let would_spin = self.spinner.would_spin(peer);
+            hints.is_wanted.store(would_spin, Relaxed);
+            if !would_spin {
+                peer.was_woken = hints.woke_peer.swap(false, Relaxed);
+                self.spinner.begin_after_work(peer);
+                self.spinner.step();
+            }
+            // It stays awake while the tasks run, which saves their peers the doorbell.
+            return would_spin;
+        }
+        if !self.spinner.is_waiting() || has_sleeper && self.fresh_starts > 0 {
+            peer.was_woken = hints.woke_peer.swap(false, Relaxed);
+            self.fresh_starts = self.fresh_starts.saturating_sub(1);
+            self.spinner.begin_after_work(peer);
+        }
+        let goes_on = self.spinner.step() == Step::Poll;
+        if !goes_on && self.fresh_starts == 0 {
+            hints.is_wanted.store(false, Relaxed);
+        }
+        goes_on
     }
 }
 

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::reactor::handle::{Cause, Handler};
 use crate::ring::header::Role;
 use crate::sys::lock;
-use crate::transport::link::Link;
+use crate::transport::link::{LastSent, Link};
 
 const ROLES: [Role; 2] = [Role::Producer, Role::Consumer];
 
@@ -34,6 +34,7 @@ struct State {
     asleep: [Option<Sleeper>; 2],
     /// Where each half last slept.
     runtimes: [runtime::Id; 2],
+    last_sent: LastSent,
 }
 
 struct Sleeper {
@@ -47,7 +48,8 @@ impl Registration {
         link.check_process()?;
         let driver = Driver::current(link.context())?;
         let (handle, runtimes) = (driver.handle.clone(), [driver.runtime; 2]);
-        let state = Mutex::new(State { driver, asleep: [None, None], runtimes });
+        let state =
+            Mutex::new(State { driver, asleep: [None, None], runtimes, last_sent: LastSent::default() });
         let sleepers = Arc::new(Sleepers { link: Arc::downgrade(link), state });
         link.watch(&handle, sleepers.clone())?;
         Ok(Arc::new(Self { link: link.clone(), sleepers }))
@@ -68,6 +70,8 @@ impl Registration {
         if !arm() {
             return Ok(false);
         }
+        let peer = self.link.peer_since(&mut state.last_sent);
+        state.driver.task_went_to_sleep(peer);
         match &mut state.asleep[role as usize] {
             Some(sleeper) if sleeper.waker.will_wake(waker) => sleeper.news = news,
             place => {
@@ -110,6 +114,7 @@ impl Handler for Sleepers {
         let Some(link) = self.link.upgrade() else { return false };
         let mut state = lock(&self.state);
         link.notified(cause);
+        state.driver.note_wake_up(link.woken_at());
         // A sweep leaves idle tasks asleep: a framework's task costs far more to poll than a ring.
         let woken = ROLES.map(|role| {
             state.asleep[role as usize]

@@ -35,7 +35,14 @@ pub(super) struct Blocking {
 impl Blocking {
     pub(super) fn new(link: &Link) -> Self {
         let spinner = Spinner::new(link.settings().spin);
-        Self { spinner, last_sent: LastSent::default(), sleeps_briefly: false, has_spun_for_hello: false, sleeps: 0, waits_at: 0 }
+        Self {
+            spinner,
+            last_sent: LastSent::default(),
+            sleeps_briefly: false,
+            has_spun_for_hello: false,
+            sleeps: 0,
+            waits_at: 0,
+        }
     }
 
     /// Returns when it is worth trying `end` again.
@@ -56,7 +63,9 @@ impl Blocking {
         deadline: &mut Deadline,
         mut left: Duration,
     ) -> Result<()> {
-        let goes_on = self.spinner.is_waiting() && self.waits_at == end.cursor() && !link.has_sent_since(&self.last_sent, end.role());
+        let goes_on = self.spinner.is_waiting()
+            && self.waits_at == end.cursor()
+            && !link.has_sent_since(&self.last_sent, end.role());
         if !left.is_zero() && !goes_on {
             (self.sleeps, self.waits_at) = (0, end.cursor());
             let is_receiver = end.role() == Role::Consumer;

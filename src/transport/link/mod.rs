@@ -12,7 +12,7 @@ mod state;
 mod watching;
 
 pub(super) use hello::{Outbox, take_inbox};
-pub(super) use sleeping::LastSent;
+pub(crate) use sleeping::LastSent;
 pub(super) use standing::STANDS_FOR;
 pub(crate) use state::Link;
 pub(super) use state::{HangUpNotice, Opening, RoleState, Socket};

@@ -16,7 +16,7 @@ use crate::waiting::Peer;
 
 /// What a receiver had sent, and when it had last woken the peer, as its last wait began.
 #[derive(Default)]
-pub(in crate::transport) struct LastSent {
+pub(crate) struct LastSent {
     position: u64,
     woken_at: u32,
 }
@@ -76,8 +76,15 @@ impl Link {
         role == Role::Consumer && self.outbox.get().is_some_and(|outbox| position(outbox) != last.position)
     }
 
+    /// When the peer last woke the receiver, by its own word.
+    #[cfg(feature = "tokio")]
+    pub(crate) fn woken_at(&self) -> u32 {
+        // Relaxed: a hint.
+        self.inbox.side(Role::Consumer).state.woken_at.load(Relaxed)
+    }
+
     /// What this side has done to the peer since `last`.
-    pub(in crate::transport) fn peer_since(&self, last: &mut LastSent) -> Peer {
+    pub(crate) fn peer_since(&self, last: &mut LastSent) -> Peer {
         let Some(outbox) = self.outbox.get() else { return Peer::default() };
         // Relaxed: both are hints.
         let now = LastSent {

@@ -153,3 +153,38 @@ fn refused_flags_and_system_calls_have_fallbacks(setup: Setup) {
     sandboxed.spawn(false).join();
     sandboxed.spawn(true).join();
 }
+
+#[test]
+fn an_unmapped_user_is_never_taken_for_our_own() {
+    let server = role("server", |address| {
+        let listener = shmpipe::Listener::bind(address).unwrap();
+        let refusal = std::iter::repeat_with(|| {
+            assert_fails!(listener.accept_timeout(std::time::Duration::from_millis(10)), Error::TimedOut);
+            listener.take_error()
+        });
+        assert!(refusal.flatten().next().unwrap().to_string().contains("does not map"));
+        // Its own processes can prove who they are, where the kernel has pidfds for sockets.
+        match shmpipe::Connection::connect(address) {
+            Ok(_own) => drop(listener.accept().unwrap()),
+            Err(why) => skip(&format!("Linux before 6.5 refuses the namespace's own clients too: {why}")),
+        }
+    });
+    let stranger = role("stranger", |address| {
+        assert!(super::drop_root());
+        let context = Context::builder().allow_any_user().build().unwrap();
+        crate::support::wait_until("the server listens", || {
+            context
+                .connect(address)
+                .is_ok_and(|mut server| matches!(server.send(b"let me in"), Err(Error::Refused(_))))
+        });
+    });
+    if !nix::unistd::geteuid().is_root() {
+        return skip("only root can be two users");
+    }
+    for namespace in [&["--user"][..], &["--user", "--map-user=65534"]] {
+        let address = shmpipe::Address::unique();
+        let Some(server) = unshared(&server, &address, namespace) else { return };
+        stranger.spawn(&address).join();
+        server.join();
+    }
+}

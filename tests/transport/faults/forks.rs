@@ -6,9 +6,9 @@ use std::process::Command;
 use nix::sys::signal::{Signal, raise};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid, fork};
-use shmpipe::Error;
+use shmpipe::{Connection, Error, Listener};
 
-use crate::face::{Setup, echo_role, linger};
+use crate::face::{Setup, assert_mentions, echo_role, linger};
 use crate::support::{isolated, role};
 
 suite!(
@@ -110,5 +110,79 @@ fn a_second_fork_leaves_a_reused_descriptor_number_alone() {
             forked(|| files.iter_mut().for_each(read)).join();
         })
         .join();
+    });
+}
+
+#[test]
+fn forked_workers_share_a_listener_that_the_parent_has_dropped() {
+    isolated(|| {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("socket");
+        let mut listener = Some(Listener::bind(&path).unwrap());
+        let serve = |_| {
+            forked(|| {
+                let listener = listener.take().unwrap();
+                let mut client = listener.accept().unwrap();
+                client.send(&std::process::id().to_ne_bytes()).unwrap();
+                assert_fails!(client.recv(), Error::Closed);
+            })
+        };
+        let workers = Vec::from_iter((0..3).map(serve));
+        drop(listener);
+        // Each worker stays busy with its client, so each must get one.
+        let mut clients = Vec::from_iter((0..3).map(|_| Connection::connect(&path).unwrap()));
+        let served_by = std::collections::HashSet::<_>::from_iter(
+            clients.iter_mut().map(|client| client.recv().unwrap()),
+        );
+        assert_eq!(served_by.len(), 3);
+        drop(clients);
+        workers.into_iter().for_each(Forked::join);
+        assert!(!path.exists(), "the last worker removes the socket's file");
+    });
+}
+
+#[test]
+fn a_daemon_keeps_the_descriptors_that_have_our_old_numbers() {
+    isolated(|| {
+        let listener = Listener::bind_unique().unwrap();
+        let (client, server) = crate::blocking::local();
+        let reactor = shmpipe::reactor::Reactor::new().unwrap();
+        let mut inherited = Some((listener, client, server, Connection::pair().unwrap(), reactor));
+        forked(|| {
+            let (listener, client, server, (mut end, other), reactor) = inherited.take().unwrap();
+            // SAFETY: as a daemon does, which is what the library must survive.
+            (3..64).for_each(|fd| _ = unsafe { libc::close(fd) });
+            let files = Vec::from_iter((3..64).map(|_| std::fs::File::open("/dev/zero").unwrap()));
+            assert_mentions(listener.try_accept(), &["daemonizes"]);
+            assert_mentions(end.send(b"lost"), &["daemonizes"]);
+            assert_mentions(other.to_fds(), &["daemonizes"]);
+            drop((listener, client, server, end, other, reactor));
+            files.iter().for_each(|mut file| std::io::Read::read_exact(&mut file, &mut [1]).unwrap());
+            let (mut here, mut there) = crate::blocking::local();
+            here.send(b"new").and_then(|()| there.recv()).unwrap();
+        })
+        .join();
+    });
+}
+
+#[test]
+fn a_fork_during_the_first_call_leaves_the_child_able_to_call() {
+    let use_library = || {
+        let (mut here, mut there) = crate::blocking::local();
+        here.send_with(b"", &[shmpipe::Buffer::copy_from_slice(b"shared").unwrap().into()]).unwrap();
+        there.recv().unwrap();
+    };
+    isolated(|| {
+        let _deadline = crate::support::deadline();
+        // Each round's process has made no call yet.
+        for pause in 0..100 {
+            forked(|| {
+                let first = std::thread::spawn(use_library);
+                (0..pause * 30).for_each(|_| std::hint::spin_loop());
+                forked(use_library).join();
+                first.join().unwrap();
+            })
+            .join();
+        }
     });
 }

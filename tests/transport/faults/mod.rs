@@ -3,8 +3,11 @@
 mod environments;
 pub mod forks;
 mod hostile_peers;
+mod idle_peers;
 mod lifetimes;
+mod memory;
 mod resources;
+mod slow_closes;
 
 use std::time::Duration;
 

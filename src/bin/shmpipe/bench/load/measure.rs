@@ -24,14 +24,23 @@ impl Process {
     fn start(part: Part, transport: Transport, name: &str, micros: u64) -> Result<Self> {
         let words = [format!("{part:?}").to_lowercase(), format!("{transport:?}").to_lowercase()];
         let mut command = Command::new(std::env::current_exe()?);
-        command.arg("bench-load-peer").args(words).args([name, &micros.to_string()]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        command
+            .arg("bench-load-peer")
+            .args(words)
+            .args([name, &micros.to_string()])
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped());
         let mut child = command.spawn()?;
         let mut process = Self { output: BufReader::new(child.stdout.take().ok_or("no pipe")?), child };
         process.await_line().map(|()| process)
     }
 
     fn await_line(&mut self) -> Result {
-        if self.output.read_line(&mut String::new())? == 0 { Err("a process of the load has failed".into()) } else { Ok(()) }
+        if self.output.read_line(&mut String::new())? == 0 {
+            Err("a process of the load has failed".into())
+        } else {
+            Ok(())
+        }
     }
 
     fn tell(&mut self, number: u128) -> Result {
@@ -44,7 +53,10 @@ impl Process {
         self.output.read_exact(&mut count)?;
         let mut bytes = vec![0; usize::from_ne_bytes(count) * 4];
         self.output.read_exact(&mut bytes)?;
-        Ok(bytes.chunks_exact(4).map(|time| u32::from_ne_bytes([time[0], time[1], time[2], time[3]])).collect())
+        Ok(bytes
+            .chunks_exact(4)
+            .map(|time| u32::from_ne_bytes([time[0], time[1], time[2], time[3]]))
+            .collect())
     }
 
     fn cpu_time(&self) -> Result<Duration> {
@@ -54,7 +66,8 @@ impl Process {
     /// A figure of `/proc/PID/status`.
     fn status(&self, field: &str) -> Result<f64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
-        let figure = status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().next()?.parse().ok());
+        let figure =
+            status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().next()?.parse().ok());
         Ok(figure.ok_or(format!("/proc has no {field}"))?)
     }
 }
@@ -103,8 +116,12 @@ impl Calls {
             let part = if self.reconnects { Part::Visitor } else { Part::Client };
             clients.push(Process::start(part, transport, &name, self.pause)?);
         }
-        let _hogs = Result::<Vec<_>>::from_iter((0..self.hogs).map(|_| Process::start(Part::Hog, transport, "none", 0)))?;
-        let cpu_time = |clients: &[Process]| clients.iter().chain(&servers).map(Process::cpu_time).sum::<Result<Duration>>();
+        let _hogs = Result::<Vec<_>>::from_iter(
+            (0..self.hogs).map(|_| Process::start(Part::Hog, transport, "none", 0)),
+        )?;
+        let cpu_time = |clients: &[Process]| {
+            clients.iter().chain(&servers).map(Process::cpu_time).sum::<Result<Duration>>()
+        };
         let (mut times, mut cpu) = (Vec::new(), Duration::ZERO);
         for length in [WARM_UP, length] {
             let before = cpu_time(&clients)?;
@@ -115,7 +132,8 @@ impl Calls {
         }
         drop(clients);
         times.sort_unstable();
-        let (count, at) = (times.len() as f64, |percent: usize| f64::from(times[times.len() * percent / 100]) / 1e3);
+        let (count, at) =
+            (times.len() as f64, |percent: usize| f64::from(times[times.len() * percent / 100]) / 1e3);
         let mean = times.iter().map(|&time| f64::from(time)).sum::<f64>() / count / 1e3;
         Ok(Times { mean, median: at(50), p99: at(99), cpu: cpu.as_secs_f64() * 1e6 / count })
     }

@@ -58,7 +58,11 @@ impl Printer {
             return writeln!(io::stdout(), "{row}");
         }
         let speed = speed.map_or("-".into(), |speed| format!("{speed:.2}x"));
-        writeln!(io::stdout(), "{load:<34}{:<22}{unix:>10.1}{ours:>10.1}{speed:>10}", format!("{figure} ({unit})"))
+        writeln!(
+            io::stdout(),
+            "{load:<34}{:<22}{unix:>10.1}{ours:>10.1}{speed:>10}",
+            format!("{figure} ({unit})")
+        )
     }
 }
 
@@ -80,12 +84,14 @@ pub fn run(words: &[String], length: Duration, json: bool) -> Result {
         let length = length / (2 * ROUNDS * loads.len()) as u32;
         let times = rounds(ROUNDS, |transport, _| calls.measure(transport, length))?;
         for (figure, of) in *figures {
-            let rounds = Vec::from_iter(times.iter().map(|round| round.each_ref().map(|times| of(calls, times))));
+            let rounds =
+                Vec::from_iter(times.iter().map(|round| round.each_ref().map(|times| of(calls, times))));
             printer.row(name, figure, "µs", &rounds)?;
         }
     }
     if is_wanted(DEATH) {
-        let delays = rounds(15, |transport, round| death(transport, Duration::from_millis(1 + 7 * round as u64)))?;
+        let delays =
+            rounds(15, |transport, round| death(transport, Duration::from_millis(1 + 7 * round as u64)))?;
         printer.row(DEATH, "until the error", "µs", &delays)?;
     }
     if is_wanted(SILENCE) {
