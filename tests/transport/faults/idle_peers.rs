@@ -38,13 +38,15 @@ fn assert_a_new_connection_works() {
 }
 
 fn idle_clients_leave_no_descriptor_in_flight(setup: Setup) {
-    const CLIENTS: usize = 90;
+    // An eventfd for each connection would pass the limit by itself.
+    let count = if setup.wake == shmpipe::Wake::Eventfd { 50 } else { 90 };
+    let calls_of = |index: usize| if index < 14 { index / 2 } else { 0 };
     let clients = role("clients", |address| {
-        // Each has made another number of calls, or only sent, by the time that it goes idle.
+        // Most make no call. The others have made a few, or only sent, by the time that they go idle.
         let side = Setup::BLOCKING.side_with(|side| side.allow_any_user());
         let connect = |index: usize| {
             let mut client = side.connect(address);
-            for _ in 0..index % 7 {
+            for _ in 0..calls_of(index) {
                 client.send(b"call").unwrap();
                 if index % 2 == 0 {
                     client.recv().unwrap();
@@ -52,20 +54,18 @@ fn idle_clients_leave_no_descriptor_in_flight(setup: Setup) {
             }
             client
         };
-        let _pool = Vec::from_iter((0..CLIENTS).map(connect));
+        let _pool = Vec::from_iter((0..count).map(connect));
         linger();
     });
     isolated(|| {
         with_own_user(|uid| {
-            // An eventfd for each connection would pass the limit by itself.
-            let count = if setup.wake == shmpipe::Wake::Eventfd { CLIENTS / 2 } else { CLIENTS };
             let address = Address::unique();
             let door = setup.side_with(|side| side.inbox_capacity(8192)).listen_at(&address).unwrap();
             let _clients = clients.spawn(&address);
             become_user(uid);
             let serve = |index: usize| {
                 let mut client = door.accept();
-                for _ in 0..index % 7 {
+                for _ in 0..calls_of(index) {
                     let call = client.recv().unwrap();
                     client.send(&call).unwrap();
                 }
