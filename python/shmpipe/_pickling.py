@@ -8,6 +8,8 @@ object that holds more than built-in values, arrays and numpy scalars.
 from __future__ import annotations
 
 import contextlib
+import functools
+import pickle
 from collections.abc import Callable
 from pickle import PickleBuffer, Pickler
 from types import FunctionType
@@ -123,4 +125,17 @@ def _private_copy(shared: Any, kind: Any) -> Any:
     return array
 
 
+class _Inlined:
+    """It loads as the pickle `data` does, with the attachments at the indices `copies` carried as bytes."""
+
+    def __init__(self, data: bytes, attachments: list[Any], copies: list[int]) -> None:
+        for index in copies:
+            attachments[index] = PickleBuffer(attachments[index])
+        self._reduction = functools.partial(pickle.loads, buffers=attachments), (data,)
+
+    def __reduce__(self) -> Reduction:
+        return self._reduction
+
+
 _native.set_hook("dump", _dump)
+_native.set_hook("inlined", _Inlined)

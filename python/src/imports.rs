@@ -43,6 +43,8 @@ imports! {
     DESCRIPTOR = "" "descriptor";
     /// Pickles any object, and gives the pickle in parts, with its attachments.
     DUMP = "" "dump";
+    /// Wraps a pickle so that some of its attachments travel inside it.
+    INLINED = "" "inlined";
     /// Imports numpy, and calls `use_numpy`.
     LOAD_NUMPY = "" "load_numpy";
     /// The same, only if the program has imported it.

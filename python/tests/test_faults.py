@@ -341,6 +341,20 @@ def test_at_the_descriptor_limit_values_still_travel_and_the_rest_recovers(fork,
     finish(start(fork, use))
 
 
+@pytest.mark.parametrize("channel", ["pipe", "queue"])
+def test_at_the_descriptor_limit_a_large_array_is_sent_though_it_cannot_be_shared(channel, fork, start):
+    def use():
+        (left, right), queue, _keeps_an_arena_open = shmpipe.Pipe(), shmpipe.Queue(), shmpipe.zeros(LARGE)
+        send, receive = (left.send, right.recv) if channel == "pipe" else (queue.put, queue.get)
+        send(0), receive()
+        with no_free_descriptor():
+            send([np.ones(LARGE), range(2)])
+            array, beside = receive()
+            assert (array.sum(), array.flags.writeable, beside) == (LARGE, True, range(2))
+
+    finish(start(fork, use))
+
+
 def test_under_a_file_size_limit_a_larger_array_still_arrives(fork, start):
     def use():
         resource.setrlimit(resource.RLIMIT_FSIZE, (8 << 20, 8 << 20))

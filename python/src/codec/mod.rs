@@ -24,7 +24,7 @@ use self::reader::Reader;
 use crate::buffer::Buffer;
 use crate::bytes::{self, Scratch};
 use crate::cached::name;
-use crate::imports::{DUMP, MODULES, NUMPY_IF_IMPORTED, PICKLE_LOAD, PICKLE_LOADS};
+use crate::imports::{DUMP, INLINED, MODULES, NUMPY_IF_IMPORTED, PICKLE_LOAD, PICKLE_LOADS};
 use crate::{descriptor, thread_exit};
 
 type Objects<'py> = Vec<Bound<'py, PyAny>>;
@@ -37,6 +37,8 @@ pub struct Packed {
     pub by_value: bool,
     /// How much of ordinary arrays was copied into shared memory for this message.
     pub copied_bytes: usize,
+    /// Which of the attachments are those copies.
+    copies: Vec<usize>,
 }
 
 #[pymethods]
@@ -59,11 +61,45 @@ impl Packed {
     #[inline]
     fn with(obj: &Bound<'_, PyAny>, large: LargeArrays) -> PyResult<Self> {
         let (bytes, attached) = pickle(obj, None, large)?;
-        let buffers = attached.iter().filter_map(|object| object.cast_exact::<Buffer>().ok());
-        let copied_bytes = buffers.map(|buffer| buffer.get().copied_bytes()).sum();
+        let (mut copied_bytes, mut copies) = (0, Vec::new());
+        for (index, object) in attached.iter().enumerate() {
+            if let Ok(len @ 1..) = object.cast_exact::<Buffer>().map(|buffer| buffer.get().copied_bytes()) {
+                copied_bytes += len;
+                copies.push(index);
+            }
+        }
         let attachments = attached.iter().map(to_attachment).collect::<PyResult<_>>()?;
-        Ok(Self { bytes, attachments, by_value: large == LargeArrays::ByValue, copied_bytes })
+        Ok(Self { bytes, attachments, by_value: large == LargeArrays::ByValue, copied_bytes, copies })
     }
+
+    /// Calls `send`. If that lacks a descriptor, which an ordinary array should never need, it is called
+    /// again with those arrays inside the pickle.
+    #[inline]
+    pub fn send<T>(&self, py: Python<'_>, mut send: impl FnMut(&Self) -> PyResult<T>) -> PyResult<T> {
+        match send(self) {
+            Err(error) if !self.copies.is_empty() && lacks_a_descriptor(py, &error) => {
+                send(&self.inlined(py)?)
+            }
+            result => result,
+        }
+    }
+
+    #[cold]
+    fn inlined(&self, py: Python<'_>) -> PyResult<Self> {
+        let objects = self.attachments.iter().map(|attachment| to_object(py, duplicate(attachment)?));
+        let arguments =
+            (bytes::to_python(py, &self.bytes)?, objects.collect::<PyResult<Vec<_>>>()?, &self.copies);
+        Self::new(&INLINED.get(py)?.call1(arguments)?, self.by_value)
+    }
+}
+
+fn lacks_a_descriptor(py: Python<'_>, error: &PyErr) -> bool {
+    // PyO3 cannot make an exception's value by then.
+    if thread_exit::python_has_ended() {
+        return false;
+    }
+    let number = error.value(py).getattr(name!(py, "errno")).and_then(|number| number.extract());
+    matches!(number, Ok(libc::EMFILE | libc::ENFILE | libc::ETOOMANYREFS))
 }
 
 /// A [`Packed`] that was made for this message, or one that the caller made earlier.

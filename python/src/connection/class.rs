@@ -42,6 +42,7 @@ impl Connection {
             ends = Arc::new(ends.reopen(py)?);
             *self.slot() = Some(ends.clone());
         }
+        ends.note_descriptors(py);
         Ok(ends)
     }
 
@@ -125,9 +126,11 @@ impl Connection {
 
     /// Sends a picklable object. Shared arrays in it travel by reference.
     fn send(&self, obj: &Bound<'_, PyAny>) -> PyResult<()> {
-        let packed = codec::pack(obj)?;
-        let (ends, padded) = (self.for_writing(obj.py())?, send::padded(obj.py(), &packed)?);
-        send::message(obj.py(), &ends, padded.as_ref().unwrap_or(&packed.bytes), &packed.attachments)
+        let py = obj.py();
+        codec::pack(obj)?.send(py, |packed| {
+            let (ends, padded) = (self.for_writing(py)?, send::padded(py, packed)?);
+            send::message(py, &ends, padded.as_ref().unwrap_or(&packed.bytes), &packed.attachments)
+        })
     }
 
     /// Sends the bytes of a bytes-like object as one message.
@@ -190,11 +193,11 @@ impl Connection {
     }
 
     /// Closes the connection. Calls that other threads are waiting in raise `OSError`.
-    fn close(&self) {
+    fn close(&self, py: Python<'_>) {
         let Some(ends) = self.slot().take() else { return };
         ends.closed.store(true, Relaxed);
         if !ends.catch_up_with_forks() {
-            ends.abandon();
+            ends.abandon(py);
         }
     }
 
@@ -251,7 +254,7 @@ impl Connection {
     /// The descriptors and the senders' lock of an end of a pipe; `None` for any other connection.
     fn _parts(&self, py: Python<'_>) -> PyResult<Option<(Vec<RawFd>, sync::Lock)>> {
         let ends = self.ends(py)?;
-        let numbers = ends.portable()?.to_vec();
+        let numbers = ends.portable(py)?.to_vec();
         Ok(ends.send_lock.as_ref().map(|send_lock| (numbers, sync::Lock::around(send_lock.lock.clone()))))
     }
 }

@@ -3,7 +3,7 @@
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicUsize};
 use std::time::Duration;
 
 use pyo3::exceptions::PyOSError;
@@ -15,8 +15,10 @@ use super::context::{context, context_for};
 use super::errors::closed;
 use super::half::{Half, HalfGuard};
 use super::send_lock::SendLock;
+use crate::cached::Cached;
 use crate::descriptor::{self, FileId};
 use crate::error::{OrRaise, exception};
+use crate::thread_exit::this_thread;
 use crate::{sync, wait};
 
 /// Relaxed, as are all atomics here: none guards other memory.
@@ -84,32 +86,28 @@ pub struct Ends {
     pub receiver: Half<Receiver>,
     /// Ends the calls that are still waiting when the connection is closed.
     pub closed: Arc<AtomicBool>,
-    /// The descriptors of an end of a pair, the socket first. An ordinary connection has none.
-    portable: Vec<RawFd>,
-    socket_file: Option<FileId>,
+    /// The descriptors of an end of a pair, the socket first, and which file that is.
+    portable: Cached<Option<(FileId, Vec<RawFd>)>>,
     /// Only an end of a pair can have senders in several processes.
     pub send_lock: Option<SendLock>,
     /// The receiver's descriptor once it has been given out, and -1 until then.
     exposed: AtomicI32,
-    /// A thread needs the receiver for a moment, so one that waits for a message lets it have that.
-    pub wanted: AtomicBool,
+    /// A thread that needs the receiver for a moment, or zero. One that waits for a message lets it have that.
+    wanted_by: AtomicUsize,
     forks: AtomicU32,
 }
 
 impl Ends {
     fn new(connection: Connection, send_lock: Option<Lock>) -> Self {
-        let portable: Vec<_> =
-            connection.as_fds().unwrap_or_default().iter().map(AsRawFd::as_raw_fd).collect();
         let (sender, receiver) = connection.split();
         Self {
             sender: Half::new(sender),
             receiver: Half::new(receiver),
             closed: Arc::default(),
-            socket_file: portable.first().and_then(|&socket| descriptor::file_id(socket)),
-            portable,
+            portable: Cached::new(),
             send_lock: send_lock.map(SendLock::new),
             exposed: AtomicI32::new(-1),
-            wanted: AtomicBool::new(false),
+            wanted_by: AtomicUsize::new(0),
             forks: AtomicU32::new(FORKS.load(Relaxed)),
         }
     }
@@ -119,9 +117,9 @@ impl Ends {
         if let descriptor @ 0.. = self.exposed.load(Relaxed) {
             return Ok(descriptor);
         }
-        self.wanted.store(true, Relaxed);
+        self.wanted_by.store(this_thread(), Relaxed);
         let guard = self.receiver.lock(py);
-        self.wanted.store(false, Relaxed);
+        self.wanted_by.store(0, Relaxed);
         let mut guard = guard?;
         let descriptor = guard.watched().or_raise()?.1;
         guard.blocking().set_takes_over(true);
@@ -131,17 +129,33 @@ impl Ends {
     }
 
     #[inline]
+    pub fn is_wanted_by_another_thread(&self) -> bool {
+        let thread = self.wanted_by.load(Relaxed);
+        thread != 0 && thread != this_thread()
+    }
+
+    #[inline]
     pub fn is_exposed(&self) -> bool {
         self.exposed.load(Relaxed) >= 0
     }
 
+    /// Call it before each use, since a half that is in use cannot be asked. An end that is only handed to a
+    /// child by a fork and then closed is spared the system calls.
+    #[inline]
+    pub fn note_descriptors(&self, py: Python<'_>) {
+        self.portable.get_or_init(py, || {
+            let mut sender = self.sender.try_lock()?;
+            let numbers: Vec<_> = sender.blocking().as_fds().ok()?.iter().map(AsRawFd::as_raw_fd).collect();
+            Some((descriptor::file_id(*numbers.first()?)?, numbers))
+        });
+    }
+
     /// The descriptors of an end of a pair, unless the program has closed them, as a daemon does.
-    pub fn portable(&self) -> PyResult<&[RawFd]> {
-        match self.portable.first() {
-            Some(&socket) if descriptor::file_id(socket) != self.socket_file => {
-                Err(descriptor::closed_by_the_program())
-            }
-            _ => Ok(&self.portable),
+    pub fn portable(&self, py: Python<'_>) -> PyResult<&[RawFd]> {
+        match self.portable.get(py) {
+            _ if self.send_lock.is_none() => Ok(&[]),
+            Some(Some((socket, numbers))) if descriptor::file_id(numbers[0]) == Some(*socket) => Ok(numbers),
+            _ => Err(descriptor::closed_by_the_program()),
         }
     }
 
@@ -166,6 +180,7 @@ impl Ends {
             sender.unwatch();
             receiver.unwatch();
             self.exposed.store(-1, Relaxed);
+            self.wanted_by.store(0, Relaxed);
             self.forks.store(forks, Relaxed);
         }
         true
@@ -175,16 +190,19 @@ impl Ends {
     #[cold]
     pub fn reopen(&self, py: Python<'_>) -> PyResult<Self> {
         let Some(send_lock) = &self.send_lock else { return Err(exception(Error::Forked)) };
-        let fds =
-            self.portable()?.iter().map(|&fd| descriptor::duplicate_number(fd)).collect::<Result<_, _>>()?;
+        let fds = self
+            .portable(py)?
+            .iter()
+            .map(|&fd| descriptor::duplicate_number(fd))
+            .collect::<Result<_, _>>()?;
         let reopened = context(py)?.connection_from_fds(fds).or_raise()?;
-        self.abandon();
+        self.abandon(py);
         Ok(Self::new(reopened, Some(send_lock.lock.clone())))
     }
 
     /// Closes the socket of halves that are locked for ever, so that the peer can see the end.
-    pub fn abandon(&self) {
-        if let Ok(&[socket, inert, ..]) = self.portable() {
+    pub fn abandon(&self, py: Python<'_>) {
+        if let Ok(&[socket, inert, ..]) = self.portable(py) {
             // SAFETY: both numbers belong to the halves, and are still open afterwards.
             unsafe { libc::dup3(inert, socket, libc::O_CLOEXEC) };
         }

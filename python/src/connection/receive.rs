@@ -1,7 +1,6 @@
 //! Single attempts to receive, or to look for a message. None needs the GIL.
 
 use std::os::fd::RawFd;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use pyo3::prelude::*;
@@ -89,8 +88,7 @@ fn with_receiver<T>(
     takes_over: bool,
     attempt: impl FnOnce(&mut HalfGuard<'_, Receiver>) -> Result<Attempt<T>>,
 ) -> Result<Attempt<T>> {
-    // Relaxed: the flag guards no other memory.
-    let guard = (!ends.wanted.load(Relaxed)).then(|| ends.receiver.try_lock());
+    let guard = (!ends.is_wanted_by_another_thread()).then(|| ends.receiver.try_lock());
     let Some(mut guard) = guard.flatten() else { return Ok(Attempt::Busy) };
     guard.blocking().set_takes_over(takes_over);
     let outcome = attempt(&mut guard);

@@ -23,6 +23,8 @@ use crate::wait::{Slices, timeout};
 
 /// How long the rings are looked at before a sleep.
 const LOOKING: Duration = Duration::from_micros(60);
+/// A yield that took this long went to a thread that never yields. A sleeper would have been woken sooner.
+const LOST_TIME_SLICE: Duration = Duration::from_millis(1);
 const MOST_SKIPPED: u32 = 256;
 
 thread_local! {
@@ -91,16 +93,17 @@ fn look(sources: &[Source], most: Duration) -> PyResult<Vec<usize>> {
         SKIPPED.set((left - 1, skipped));
         return Ok(ready);
     }
-    let start = Instant::now();
+    let (start, after_a_miss) = (Instant::now(), (skipped, (skipped * 2).clamp(1, MOST_SKIPPED)));
     while start.elapsed() < LOOKING.min(most) {
         std::thread::yield_now();
         let ready = once()?;
         if !ready.is_empty() {
-            SKIPPED.set((0, skipped / 2));
+            let lost_the_core = start.elapsed() > LOST_TIME_SLICE;
+            SKIPPED.set(if lost_the_core { after_a_miss } else { (0, skipped / 2) });
             return Ok(ready);
         }
     }
-    SKIPPED.set((skipped, (skipped * 2).clamp(1, MOST_SKIPPED)));
+    SKIPPED.set(after_a_miss);
     Ok(ready)
 }
 

@@ -57,15 +57,17 @@ impl Queue {
     #[inline]
     fn add(&self, obj: &Bound<'_, PyAny>, timeout: Option<Duration>, grace: Duration) -> PyResult<bool> {
         let (queue, packed) = (self.handle()?, codec::pack(obj)?);
-        let (bytes, options) = (&packed.bytes[..], PutOptions::new().attachments(&packed.attachments));
-        let attempt = |slice| queue.put_with(bytes, options.timeout(slice));
-        if bytes.len() <= SMALL_ITEM {
-            match attempt(Duration::ZERO) {
-                Err(Error::TimedOut) => {}
-                result => return result.map(|()| true).or_raise(),
+        packed.send(obj.py(), |packed| {
+            let (bytes, options) = (&packed.bytes[..], PutOptions::new().attachments(&packed.attachments));
+            let attempt = |slice| queue.put_with(bytes, options.timeout(slice));
+            if bytes.len() <= SMALL_ITEM {
+                match attempt(Duration::ZERO) {
+                    Err(Error::TimedOut) => {}
+                    result => return result.map(|()| true).or_raise(),
+                }
             }
-        }
-        wait_with_grace(obj.py(), timeout, grace, || queue.is_full(), attempt)
+            wait_with_grace(obj.py(), timeout, grace, || queue.is_full(), attempt)
+        })
     }
 
     #[inline]
