@@ -121,7 +121,7 @@ def _fan_out(size: int, against_connections: float | None = None) -> Point:
         targets.append(Target("shmpipe-broadcast", "per_second", "at least", against_connections, rivals))
     cases = ("shmpipe-connections", "shmpipe-broadcast", *peers)
     return Point(
-        "broadcast", "fan-out", size, cases, tuple(targets), 11, 40, {"subscribers": 4, "placement": "free"}
+        "broadcast", "fan-out", size, cases, tuple(targets), 21, 30, {"subscribers": 4, "placement": "free"}
     )
 
 

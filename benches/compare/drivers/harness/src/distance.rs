@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 use anyhow::Result;
-use nix::sched::{sched_getaffinity, sched_setaffinity};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
 use crate::or_exit;
@@ -26,7 +26,19 @@ struct Count(AtomicU64);
 
 /// Nanoseconds for a cache line to reach the CPU of `server`, and another to come back.
 pub(crate) fn line_ns(server: Pid) -> Result<f64> {
-    let cpus = sched_getaffinity(server)?;
+    line_ns_to(sched_getaffinity(server)?)
+}
+
+/// As [`line_ns`], between two CPUs that the caller is not tied to.
+pub(crate) fn line_ns_between([here, there]: [CpuSet; 2]) -> Result<f64> {
+    let measuring = thread::spawn(move || {
+        sched_setaffinity(Pid::from_raw(0), &here)?;
+        line_ns_to(there)
+    });
+    measuring.join().expect("measuring does not panic")
+}
+
+fn line_ns_to(cpus: CpuSet) -> Result<f64> {
     let (ping, pong) = (Count(AtomicU64::new(1)), Count::default());
     let mut times = Vec::with_capacity(SAMPLES);
     thread::scope(|scope| {

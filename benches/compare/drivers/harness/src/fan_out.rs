@@ -9,6 +9,8 @@ use anyhow::{Result, bail, ensure};
 use nix::sys::signal::{Signal, raise};
 use nix::unistd::Pid;
 
+use crate::distance::line_ns_between;
+use crate::job::Placement;
 use crate::processes::{await_clients, cpus, prepare, shared_zeroed, spawn, wait_until};
 use crate::stream::{LAST, cycle, numbered};
 use crate::usage::context_switches;
@@ -50,7 +52,7 @@ struct Tally {
 /// Makes the job's measurement over `P`. The calling process must have one thread.
 pub fn run<P: Publish>(job: &Job) -> Result<()> {
     prepare(job)?;
-    let [sender_cpus, receiver_cpus] = cpus(job.placement)?;
+    let ([sender_cpus, receiver_cpus], apart) = (cpus(job.placement)?, cpus(Placement::Apart)?);
     // SAFETY: a tally is all atomics.
     let tally: &Tally = unsafe { shared_zeroed()? };
     let receivers = (0..job.subscribers).map(|_| {
@@ -65,11 +67,15 @@ pub fn run<P: Publish>(job: &Job) -> Result<()> {
         tally.bound.store(1, SeqCst);
         publisher.admit(job)?;
         stream(&mut publisher, job, tally)?;
-        print(&vec![match job.workload {
-            Workload::FanOut => ("per_second", stream(&mut publisher, job, tally)?),
-            Workload::FanOutIdle => ("wake_ups", wake_ups(job, &children)?),
+        print(&match job.workload {
+            Workload::FanOut => vec![
+                ("line_before_ns", line_ns_between(apart)?),
+                ("per_second", stream(&mut publisher, job, tally)?),
+                ("line_after_ns", line_ns_between(apart)?),
+            ],
+            Workload::FanOutIdle => vec![("wake_ups", wake_ups(job, &children)?)],
             other => bail!("{} has no driver for {other:?}", job.case),
-        }]);
+        });
         Ok(raise(Signal::SIGSTOP)?)
     })?;
     children.push(sender);
