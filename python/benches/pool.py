@@ -179,17 +179,18 @@ def many_ids(count: int) -> float:
 def idle_cpu_seconds(workers: int) -> float:
     """The CPU time of the owner and the workers together, for each second after the first idle one."""
 
-    def used() -> float:
+    def workers_used() -> float:
         files = [Path(f"/proc/{child.pid}/schedstat") for child in multiprocessing.active_children()]
-        return time.process_time() + sum(int(file.read_text().split()[0]) for file in files) / 1e9
+        return sum(int(file.read_text().split()[0]) for file in files) / 1e9
 
     with shmpipe.Pool(workers, io_workers=1) as pool:
         pool.start()
         list(pool.map(successor, range(1000)))
         time.sleep(1)
-        before = used()
+        # In this order the reading of the files is not counted.
+        before = workers_used() + time.process_time()
         time.sleep(IDLE_SECONDS)
-        return (used() - before) / IDLE_SECONDS
+        return (time.process_time() + workers_used() - before) / IDLE_SECONDS
 
 
 standard_trip = partial(round_trip, standard_pool, by_apply, 1_000, nothing)

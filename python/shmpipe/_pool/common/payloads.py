@@ -1,6 +1,8 @@
 """A payload is a pickled call. Objects that the workers already have are in it by number."""
 
+import importlib
 import pickle
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from io import BytesIO
 from types import FunctionType
@@ -38,12 +40,23 @@ class Packer:
 
     def pack_call(self, call: Call) -> Payload:
         function, args, kwargs = call
-        # Such a call can have no attachment, and the plain pickler starts sooner.
-        if type(function) is FunctionType and not (kwargs or self._numbers) and all_constant(args):
-            return pickle.dumps(call, 5), []
         if bytes in map(type, args):
-            call = function, tuple(map(self._in_buffer_if_large, args)), kwargs
-        return self.pack(call)
+            args = tuple(map(self._in_buffer_if_large, args))
+        if type(function) is FunctionType and not self._numbers:
+            # By name, as pickle would send it. Without the function, most calls can be pickled natively.
+            module, name = function.__module__, function.__qualname__
+            if getattr(sys.modules.get(module), name, None) is function:
+                return self.pack((module, name, args, kwargs))
+        return self.pack((function, args, kwargs))
+
+    def unpack_call(self, payload: Payload) -> Call:
+        call = self.unpack(payload)
+        if len(call) == 3:
+            return call[0], call[1], call[2]
+        module, name, args, kwargs = call
+        if (function := getattr(sys.modules.get(module), name, None)) is None:
+            function = getattr(importlib.import_module(module), name)
+        return function, args, kwargs
 
     def pack(self, value: object, reusable: bool = False) -> Payload:
         """A `reusable` payload may be sent later, and loaded many times: no load sees another's writes."""

@@ -165,12 +165,13 @@ class Worker:
             raise unpack_failure(reply) from None
         return reply
 
-    def _load(self, number: int, payload: Payload | BaseException) -> Any:
+    def _load(self, number: int, payload: Payload | BaseException, is_call: bool = False) -> Any:
         """An empty payload stands for one that the owner kept."""
         try:
             if isinstance(payload, BaseException):
                 raise payload
-            return self._setup.packer.unpack(payload if payload[0] else self._ask("payload", number))
+            unpack = self._setup.packer.unpack_call if is_call else self._setup.packer.unpack
+            return unpack(payload if payload[0] else self._ask("payload", number))
         except Exception as error:
             annotate(error, "The worker could not load the job's function or arguments.")
             raise
@@ -183,7 +184,7 @@ class Worker:
             if kind == BATCH:
                 value = self._run_batch(number, self._load(number, payload))
             else:
-                function, args, kwargs = call or self._load(number, payload)
+                function, args, kwargs = call or self._load(number, payload, True)
                 value = function(*args, **kwargs)
             self._send(number * KINDS + RESULT, *self._dump(None if kind == CALL_ONLY else value))
         except self._caught as error:
