@@ -67,39 +67,18 @@ fn a_second_producer_or_consumer_is_refused() {
     assert_mentions(attached.consumer(), &["has a consumer already"]);
 }
 
-/// Only an optimised build would read the ring again in place of the copy: `scripts/test` runs this in one too.
+/// Only an optimised build would read the source again in place of the copy, so the test makes one.
 #[test]
 fn a_checked_copy_never_changes() {
-    use std::os::unix::fs::FileExt;
-    use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
-    #[inline(never)]
-    fn keep_if_zeros(reading: &shmpipe::ring::Reading<'_>, kept: &mut [u8; 4096]) {
-        let mut copy = [0; 4096];
-        reading.read_at(0, &mut copy).unwrap();
-        if copy.iter().all(|&byte| byte == 0) {
-            *kept = copy;
-        }
+    let directory = tempfile::tempdir().unwrap();
+    let (source, program) = (
+        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/transport/programs/snapshot.rs"),
+        directory.path().join("snapshot"),
+    );
+    let mut rustc = std::process::Command::new("rustc");
+    match rustc.args(["--edition=2024", "-Copt-level=3", source, "-o"]).arg(&program).status() {
+        Ok(built) => assert!(built.success()),
+        Err(why) => return crate::support::skip(&format!("rustc cannot be run: {why}")),
     }
-
-    let (ring, is_over) = (shmpipe::ring::Ring::new(64 << 10).unwrap(), AtomicBool::new(false));
-    let (mut producer, mut consumer) = (ring.producer().unwrap(), ring.consumer().unwrap());
-    producer.reserve(4096).unwrap().commit();
-    let ([_, data], reading) =
-        (ring.to_fds().unwrap().map(std::fs::File::from), consumer.read(4096).unwrap());
-    let changed = std::thread::scope(|scope| {
-        scope.spawn(|| {
-            (0u8..2)
-                .cycle()
-                .take_while(|_| !is_over.load(Relaxed))
-                .for_each(|byte| data.write_all_at(&[byte], 0).unwrap())
-        });
-        let (start, mut kept) = (std::time::Instant::now(), [0; 4096]);
-        while kept[0] == 0 && start.elapsed().as_millis() < 300 {
-            keep_if_zeros(&reading, &mut kept);
-        }
-        is_over.store(true, Relaxed);
-        kept[0] != 0
-    });
-    assert!(!changed);
+    assert!(crate::support::Process::spawn(&mut std::process::Command::new(program)).wait().success());
 }
