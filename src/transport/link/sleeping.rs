@@ -12,6 +12,7 @@ use crate::ring::wait::Route;
 use crate::sys::fd::doorbell::Doorbell;
 use crate::sys::fd::socket;
 use crate::sys::shim::Shared;
+use crate::transport::socket::record::Record;
 use crate::waiting::Peer;
 
 /// What a receiver had sent, and when it had last woken the peer, as its last wait began.
@@ -29,7 +30,12 @@ impl Link {
         if state.sleeper.is_some() || !self.owns_socket(&state) {
             return false;
         }
-        self.check_locked(&mut state);
+        // The usual case takes few system calls: the sleep itself will tell of a hang-up.
+        if state.watcher.is_none() && self.outbox.get().is_some() && Record::drain_lone_nudge(self.as_fd()) {
+            state.is_blocked = false;
+        } else {
+            self.check_locked(&mut state);
+        }
         let has_news =
             end.map_or(self.outbox.get().is_some() || state.shut[Role::Producer as usize], End::has_news);
         if has_news || state.failure.is_some() {
@@ -54,6 +60,9 @@ impl Link {
         // A nudge that brought news stays on the socket until the next sleep, so the news is not kept waiting.
         if state.sleeper.take().is_some_and(|sleeper| sleeper.owes_check) || !end.is_some_and(End::has_news) {
             self.check_locked(&mut state);
+        } else {
+            // The peer has just shown that it lives, so the answer need not look.
+            self.postpone_check();
         }
         true
     }

@@ -130,6 +130,21 @@ impl Record {
         socket::unread_input(socket) <= SIZE
     }
 
+    /// Removes a nudge that is alone on the socket. True if the socket is then empty, and has not ended.
+    pub(in crate::transport) fn drain_lone_nudge(socket: BorrowedFd<'_>) -> bool {
+        let mut records = [[0; SIZE]; 2];
+        match socket::peek(socket, records.as_flattened_mut()) {
+            Err(Error::WouldBlock) => true,
+            Ok(Peeked { len: SIZE, lacks_fds: false, .. })
+                if matches!(Self::decode(&records[0], SIZE), Ok(Self::Nudge { .. })) =>
+            {
+                Self::discard(socket);
+                true
+            }
+            _ => false,
+        }
+    }
+
     /// Copies of the next record's descriptors. The record stays, so at the descriptor limit none is lost.
     pub(in crate::transport) fn peek_fds(socket: BorrowedFd<'_>) -> Result<Vec<UntrustedFd>> {
         let peeked = socket::peek_with_fds(socket, &mut [0; SIZE])?;
