@@ -41,7 +41,7 @@ impl Waiter {
     pub(crate) fn sleep_unless(&self, ready: impl FnOnce() -> bool, timeout: Option<Duration>) {
         if self.announce(ASLEEP_ON_FUTEX, ready) {
             futex::wait(&self.0, ASLEEP_ON_FUTEX, timeout);
-            self.0.store(IDLE, Relaxed);
+            self.withdraw(ASLEEP_ON_FUTEX);
         }
     }
 
@@ -56,9 +56,14 @@ impl Waiter {
         fence(SeqCst);
         let must_wait = !ready();
         if !must_wait {
-            self.0.store(IDLE, Relaxed);
+            self.withdraw(how);
         }
         must_wait
+    }
+
+    /// Leaves any other announcement, which is that of the ring's next holder.
+    fn withdraw(&self, how: u32) {
+        let _ = self.0.compare_exchange(how, IDLE, Relaxed, Relaxed);
     }
 
     /// Call after a change that the waiter waits for. Wakes a thread; a route is the caller's to wake.

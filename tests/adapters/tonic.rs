@@ -204,3 +204,21 @@ fn a_call_that_was_written_before_the_accept_is_answered_after_it() {
         assert_eq!(call.await.unwrap().unwrap().payload, pattern(1, 300_000));
     });
 }
+
+#[test]
+fn a_connector_sends_its_early_writes_to_a_caller_that_then_only_reads() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tower::ServiceExt;
+
+    run(async {
+        let listener = shmpipe::Listener::bind_unique().unwrap();
+        let connecting = Connector::new(listener.address()).unwrap().oneshot("http://test".parse().unwrap());
+        let mut stream = connecting.await.unwrap().into_inner();
+        stream.write_u8(7).await.unwrap();
+        std::thread::spawn(move || {
+            let mut client = listener.accept().unwrap();
+            client.recv().and_then(|byte| client.send(&byte)).unwrap();
+        });
+        assert_eq!(stream.read_u8().await.unwrap(), 7);
+    });
+}

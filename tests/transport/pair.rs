@@ -133,3 +133,60 @@ fn dropping_a_copy_of_an_end_does_not_cost_the_peer_its_wake_up() {
         assert!(received.recv().unwrap());
     }
 }
+
+#[test]
+fn a_blocked_sender_goes_on_when_another_holder_takes_over_the_receiving() {
+    let _deadline = deadline();
+    let (mut here, mut there) = Setup::BLOCKING.side().context.pair().unwrap();
+    there.send(b"first").and_then(|()| here.recv()).unwrap();
+    let (mut other_holder, large) =
+        (Connection::from_fds(here.to_fds().unwrap()).unwrap(), vec![1; 4 * Setup::RING]);
+    std::thread::scope(|scope| {
+        scope.spawn(|| here.send(&large).unwrap());
+        // Past the sender's one late look.
+        std::thread::sleep(Duration::from_millis(150));
+        scope.spawn(|| assert_eq!(other_holder.recv().unwrap(), b"second"));
+        assert_eq!(there.recv().unwrap(), large);
+        there.send(b"second").unwrap();
+    });
+}
+
+#[test]
+fn a_new_sender_wakes_a_peer_whose_wake_up_the_last_one_died_with() {
+    use std::os::unix::fs::FileExt;
+
+    let (mut here, mut there) = Connection::pair().unwrap();
+    here.send(b"first").and_then(|()| there.recv()).unwrap();
+    let fds = here.to_fds().unwrap();
+    let header = std::fs::File::from(fds[3].try_clone().unwrap());
+    let receiving = std::thread::spawn(move || {
+        there.recv_timeout(Duration::from_secs(8)).map(|_| std::time::Instant::now())
+    });
+    std::thread::sleep(Duration::from_millis(150));
+    // What a sender leaves that is killed just before it nudges.
+    header.write_all_at(&[0; 4], crate::wire::CONSUMER_WAITER).unwrap();
+    let (mut successor, sent) = (Connection::from_fds(fds).unwrap(), std::time::Instant::now());
+    successor.send(b"second").unwrap();
+    assert!(
+        receiving.join().unwrap().unwrap() - sent < Duration::from_secs(7),
+        "only the timeout ended the sleep"
+    );
+}
+
+#[test]
+fn a_shutdown_handle_ends_a_long_sleep_in_a_forked_child() {
+    isolated(|| {
+        let (mut here, _there) = Connection::pair().unwrap();
+        let handle = here.shutdown_handle();
+        forked(|| {
+            let start = std::time::Instant::now();
+            std::thread::spawn(move || {
+                std::thread::sleep(Duration::from_millis(150));
+                handle.shutdown(std::net::Shutdown::Read).unwrap();
+            });
+            assert_fails!(here.recv(), Error::Closed);
+            assert!(start.elapsed() < Duration::from_secs(9), "only the longest sleep's end told it");
+        })
+        .join();
+    });
+}

@@ -12,6 +12,7 @@ use super::{Outgoing, Receiver, Sender};
 use crate::adapters::try_connect;
 use crate::buffer::Attachment;
 use crate::error::Result;
+use crate::ring::header::Role;
 use crate::{Context, Credentials, ToAddress};
 
 /// A [`shmpipe::Connection`](crate::Connection) for an event loop: messages, or a byte stream through
@@ -25,7 +26,8 @@ pub struct Connection {
 impl Connection {
     /// Readies `connection` for an event loop, at the cost of three more descriptors.
     pub fn from_blocking(connection: crate::Connection) -> Result<Self> {
-        let (sending, receiving) = (Watch::new(connection.link())?, Watch::new(connection.link())?);
+        let (sending, receiving) =
+            (Watch::new(connection.link(), Role::Producer)?, Watch::new(connection.link(), Role::Consumer)?);
         Ok(Self {
             sender: Sender { half: connection.sender, watch: sending },
             receiver: Receiver { half: connection.receiver, watch: receiving },

@@ -11,6 +11,7 @@ use super::watch::Watch;
 use crate::Credentials;
 use crate::buffer::Attachment;
 use crate::error::{Error, Result};
+use crate::ring::header::Role;
 use crate::transport::connection::stream::close_as_end_of_file;
 
 /// A [`shmpipe::Receiver`](crate::Receiver) with a descriptor to wait on. See the [module](super) for when
@@ -40,7 +41,7 @@ impl Receiver {
     #[doc(hidden)]
     #[expect(clippy::result_large_err, reason = "the error is smaller than the success")]
     pub fn from_blocking_or_return(half: crate::Receiver) -> Result<Self, (Error, crate::Receiver)> {
-        match Watch::new(&half.link) {
+        match Watch::new(&half.link, Role::Consumer) {
             Ok(watch) => Ok(Self { half, watch }),
             Err(error) => Err((error, half)),
         }

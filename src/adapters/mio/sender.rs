@@ -12,6 +12,7 @@ use super::watch::Watch;
 use crate::Credentials;
 use crate::buffer::Attachment;
 use crate::error::{Error, Result};
+use crate::ring::header::Role;
 use crate::transport::frames::Progress;
 use crate::transport::link::Link;
 
@@ -40,7 +41,7 @@ impl Sender {
     #[doc(hidden)]
     #[expect(clippy::result_large_err, reason = "the error is smaller than the success")]
     pub fn from_blocking_or_return(half: crate::Sender) -> Result<Self, (Error, crate::Sender)> {
-        match Watch::new(&half.link) {
+        match Watch::new(&half.link, Role::Producer) {
             Ok(watch) => Ok(Self { half, watch }),
             Err(error) => Err((error, half)),
         }

@@ -12,6 +12,7 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Registry, Token};
 
 use crate::error::{During, Error, Result};
+use crate::ring::header::Role;
 use crate::sys::fd::doorbell::Doorbell;
 use crate::sys::fd::poll_set::PollSet;
 use crate::sys::process::fork::LeakedInChild;
@@ -25,6 +26,7 @@ const TURN: usize = 64;
 
 pub(super) struct Watch {
     link: Arc<Link>,
+    role: Role,
     eventfd: Arc<Doorbell>,
     poll: LeakedInChild<Poll>,
     /// Made when it is first needed: see `Link::next_look`.
@@ -35,7 +37,7 @@ pub(super) struct Watch {
 }
 
 impl Watch {
-    pub(super) fn new(link: &Arc<Link>) -> Result<Self> {
+    pub(super) fn new(link: &Arc<Link>, role: Role) -> Result<Self> {
         let poll = Poll::new().during("create an epoll descriptor")?;
         let eventfd = link.watch_directly()?;
         // An eventfd is always one or the other, so a peer that empties its counter cannot mute it.
@@ -47,7 +49,7 @@ impl Watch {
             added.during("add a descriptor to epoll")?;
         }
         let (poll, events) = (LeakedInChild::new(poll), Events::with_capacity(3));
-        Ok(Self { link: link.clone(), eventfd, poll, alarm: None, events, drained: false })
+        Ok(Self { link: link.clone(), role, eventfd, poll, alarm: None, events, drained: false })
     }
 
     /// Runs `step`. If that has to wait, the descriptor is left unreadable until it is worth another try.
@@ -80,7 +82,7 @@ impl Watch {
 
     /// Stands in for a reactor's sweep, while a wake-up could get lost.
     fn set_alarm(&mut self) -> Result<()> {
-        let delay = self.link.next_look();
+        let delay = self.link.next_look(self.role);
         if delay.is_some() && self.alarm.is_none() {
             let alarm = PollSet::new()?;
             let added = self.poll.registry().register(

@@ -1,10 +1,11 @@
 //! Writes that come before the listener has accepted.
 //!
 //! A socket's buffer takes those at once, and frameworks count on it: they start a call's timeout only when it is
-//! written. There is no ring to write to yet, so they wait here, until a later write or flush sends them.
+//! written. There is no ring to write to yet, so they wait here, until a later write, flush or read
+//! sends them. A flush waits for that.
 
 use std::collections::VecDeque;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use super::wait::Waiting;
 use crate::error::Result;
@@ -21,6 +22,7 @@ pub(super) struct EarlyWrites {
     room: usize,
     /// They are parts of a byte stream, and not messages.
     is_stream: bool,
+    writer: Option<Waker>,
 }
 
 impl EarlyWrites {
@@ -29,7 +31,7 @@ impl EarlyWrites {
         expect(dead_code, reason = "only frameworks write early")
     )]
     pub(super) fn new(is_stream: bool) -> Self {
-        Self { writes: VecDeque::new(), progress: Progress::default(), room: ROOM, is_stream }
+        Self { writes: VecDeque::new(), progress: Progress::default(), room: ROOM, is_stream, writer: None }
     }
 
     pub(super) fn push(&mut self, write: Vec<u8>) {
@@ -37,8 +39,9 @@ impl EarlyWrites {
         self.writes.push_back(write);
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.writes.is_empty()
+    /// For a writer, since a reader in another task may be the one that sends them.
+    pub(super) fn wake_when_sent(&mut self, waker: &Waker) {
+        self.writer = Some(waker.clone());
     }
 
     pub(super) fn has_room(&self) -> bool {
@@ -66,5 +69,11 @@ impl EarlyWrites {
             }
         }
         Poll::Ready(Ok(()))
+    }
+}
+
+impl Drop for EarlyWrites {
+    fn drop(&mut self) {
+        self.writer.iter().for_each(Waker::wake_by_ref);
     }
 }

@@ -102,16 +102,30 @@ impl Sender {
         Ok(())
     }
 
+    /// Sends the early writes, if the listener has accepted.
+    #[inline]
+    pub(super) fn poll_early(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
+        let Some(early) = &mut self.early else { return Poll::Ready(Ok(())) };
+        let sent = ready!(early.poll_send(cx, &mut self.inner));
+        self.early = None;
+        Poll::Ready(sent)
+    }
+
+    /// Ready when one more write can be taken.
+    #[inline]
+    fn poll_room(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
+        let flushed = self.poll_taken(cx);
+        let has_room = || {
+            self.early.as_ref().is_some_and(|early| early.has_room()) && self.inner.half.link.awaits_hello()
+        };
+        if flushed.is_pending() && has_room() { Poll::Ready(Ok(())) } else { flushed }
+    }
+
     #[inline]
     pub(super) fn poll_taken(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
         if let Some(early) = &mut self.early {
-            match early.poll_send(cx, &mut self.inner) {
-                Poll::Pending if early.has_room() && self.inner.half.link.awaits_hello() => {
-                    return Poll::Ready(Ok(()));
-                }
-                sent => ready!(sent)?,
-            }
-            self.early = None;
+            early.wake_when_sent(cx.waker());
+            ready!(self.poll_early(cx))?;
         }
         let Some((message, progress)) = &mut self.taken else { return Poll::Ready(Ok(())) };
         let result = ready!(self.inner.poll(cx, |half| half.poll_send(&[message.as_slice()], &[], progress)));
@@ -120,7 +134,7 @@ impl Sender {
     }
 
     pub(super) fn poll_write(&mut self, cx: &mut Context<'_>, parts: &[IoSlice<'_>]) -> Poll<Result<usize>> {
-        ready!(self.poll_taken(cx))?;
+        ready!(self.poll_room(cx))?;
         if let Some(early) = &mut self.early {
             let first = parts
                 .iter()
@@ -139,7 +153,7 @@ impl Sink<Vec<u8>> for Sender {
     fn poll_ready(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<()>> {
         // A ring that always has room must not let a loop of sends keep the thread.
         ready!(coop::poll_proceed(cx)).made_progress();
-        self.get_mut().poll_taken(cx)
+        self.get_mut().poll_room(cx)
     }
 
     fn start_send(mut self: Pin<&mut Self>, mut message: Vec<u8>) -> Result<()> {
@@ -154,9 +168,6 @@ impl Sink<Vec<u8>> for Sender {
 
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<()>> {
         ready!(self.poll_taken(cx))?;
-        if self.early.as_ref().is_some_and(|early| !early.is_empty()) {
-            return Poll::Pending;
-        }
         Poll::Ready(self.inner.half.link.shutdown(Shutdown::Write))
     }
 }

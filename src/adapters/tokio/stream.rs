@@ -101,6 +101,8 @@ impl AsyncRead for Stream {
         cx: &mut task::Context<'_>,
         into: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        // Whatever stops them also ends the read.
+        let _ = self.writer.sender.poll_early(cx);
         Pin::new(&mut self.reader).poll_read(cx, into)
     }
 }

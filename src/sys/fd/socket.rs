@@ -84,7 +84,7 @@ pub(crate) fn open_listener() -> Result<CheckedFd> {
 }
 
 /// Otherwise one `MSG_OOB` byte makes a socket poll as readable for ever, with nothing to read.
-fn read_urgent_inline(socket: &OwnedFd) {
+pub(crate) fn read_urgent_inline(socket: &impl AsFd) {
     let _ = socket::setsockopt(socket, socket::sockopt::OobInline, &true);
 }
 

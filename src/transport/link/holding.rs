@@ -6,7 +6,7 @@ use super::state::{Link, Socket, State};
 use crate::error::{Error, Result};
 use crate::ring::end::End;
 use crate::ring::header::{CLOSED, Role};
-use crate::sys::fd::socket::status;
+use crate::sys::fd::socket::{read_urgent_inline, status};
 
 impl Link {
     pub(super) fn claim(state: &mut State) -> u64 {
@@ -35,8 +35,13 @@ impl Link {
         if end.own_side().holder() == claim {
             return Ok(false);
         }
-        socket.get()?;
+        read_urgent_inline(&socket.get()?);
+        let was_held = end.own_side().holder() > CLOSED;
         take(end, claim)?;
+        if was_held {
+            // The last holder may have died after it took the peer's announcement, and before it woke the peer.
+            self.nudge();
+        }
         if end.role() == Role::Consumer {
             self.announce_reader(claim);
         }
@@ -57,6 +62,12 @@ impl Link {
     /// Whether the peer's socket has closed. It takes nothing from ours.
     pub(in crate::transport) fn has_hung_up(&self) -> bool {
         matches!(&self.socket, Socket::Portable { socket, .. } if socket.get().is_ok_and(|fd| status(fd).hung_up))
+    }
+
+    /// Whether a nudge for `role` is sure to reach this process. Another may begin to receive on a pair's end
+    /// while this one sends.
+    pub(super) fn can_rely_on_nudges(&self, state: &State, role: Role) -> bool {
+        !self.is_portable() || role == Role::Consumer && self.owns_socket(state)
     }
 
     /// Whether no other process can be reading the socket.

@@ -15,6 +15,10 @@ use crate::sys::shim::Shared;
 use crate::transport::socket::record::Record;
 use crate::waiting::Peer;
 
+/// A process cannot write to its own end's socket. So this is how late a sleeper can learn that another holder of
+/// its end has shut it or taken it over.
+const LONGEST_SLEEP_ON_A_PAIR: Duration = Duration::from_secs(10);
+
 /// What a receiver had sent, and when it had last woken the peer, as its last wait began.
 #[derive(Default)]
 pub(crate) struct LastSent {
@@ -27,9 +31,11 @@ impl Link {
     /// timeout. False if this thread cannot sleep on the socket now.
     pub(in crate::transport) fn sleep_on_socket(&self, end: Option<&End>, timeout: Duration) -> bool {
         let mut state = self.state.lock();
-        if state.sleeper.is_some() || !self.owns_socket(&state) {
+        if state.sleeper.is_some() || !self.can_rely_on_nudges(&state, end.map_or(Role::Producer, End::role))
+        {
             return false;
         }
+        let timeout = if self.is_portable() { timeout.min(LONGEST_SLEEP_ON_A_PAIR) } else { timeout };
         // The usual case takes few system calls: the sleep itself will tell of a hang-up.
         if state.watcher.is_none() && self.outbox.get().is_some() && Record::drain_lone_nudge(self.as_fd()) {
             state.is_blocked = false;
@@ -42,7 +48,7 @@ impl Link {
             return true;
         }
         let (Ok(doorbell), false) =
-            (state.has_shutdown_handle.then(Doorbell::silent).transpose(), state.is_blocked)
+            (self.has_shutdown_handle.load(Relaxed).then(Doorbell::silent).transpose(), state.is_blocked)
         else {
             return false;
         };
@@ -69,7 +75,7 @@ impl Link {
 
     /// From now on a shutdown by another thread also ends a sleep on the socket.
     pub(in crate::transport) fn expect_shutdowns(&self) {
-        self.state.lock().has_shutdown_handle = true;
+        self.has_shutdown_handle.store(true, Relaxed);
     }
 
     /// Whether the listener has signalled its hello, which takes no system call to see.

@@ -59,13 +59,15 @@ pub(crate) struct Link {
     pub(super) purpose: Purpose,
     pub(super) inbox: Shared<Header>,
     pub(super) outbox: OnceLock<Shared<Header>>,
-    /// Relaxed, as are the next three: each is a value on its own.
+    /// Relaxed, as are the next four: each is a value on its own.
     pub(super) next_check: AtomicU64,
     /// What a half announces while it waits in an event loop.
     pub(super) route: AtomicU32,
     /// A role is shut, or the connection is over.
     has_ending: AtomicBool,
     pub(super) needs_sweeps: AtomicBool,
+    /// Another thread may shut a role while its half waits.
+    pub(super) has_shutdown_handle: AtomicBool,
     pub(super) state: PerProcess<State>,
 }
 
@@ -94,8 +96,6 @@ pub(super) struct State {
     pub(super) swept_at: u64,
     /// The one thread that sleeps on the socket. No other reads it meanwhile, which could take its wake-up.
     pub(super) sleeper: Option<Sleeper>,
-    /// Another thread may shut a role while its half waits.
-    pub(super) has_shutdown_handle: bool,
 }
 
 pub(super) struct Sleeper {
@@ -139,6 +139,7 @@ impl Link {
             route: AtomicU32::new(Route::SOCKET.id()),
             has_ending: AtomicBool::new(false),
             needs_sweeps: AtomicBool::new(false),
+            has_shutdown_handle: AtomicBool::new(false),
             state: PerProcess::new(),
         });
         link.postpone_check();

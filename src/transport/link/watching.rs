@@ -90,11 +90,11 @@ impl Link {
         self.needs_sweeps.store(true, Relaxed);
     }
 
-    /// Whether nudges alone can be relied on to wake this side.
+    /// Whether nudges alone can be relied on to wake this side. On a pair's end another process could take them.
     fn may_go_quiet(&self, state: &State) -> bool {
         state.watcher.as_ref().is_some_and(Watcher::is_in_reactor)
             && !self.settings().checks_when_idle
-            && (state.failure.is_some() || !state.is_blocked && self.owns_socket(state))
+            && (state.failure.is_some() || !state.is_blocked && !self.is_portable())
     }
 
     /// Does what a reactor's `cause` calls for. A sweep must not run beside [`Link::route_for`] and the
@@ -134,12 +134,12 @@ impl Link {
 
     /// For a loop with no reactor: how soon it must look again unasked, since a nudge may not get through.
     #[cfg(feature = "mio")]
-    pub(crate) fn next_look(&self) -> Option<std::time::Duration> {
+    pub(crate) fn next_look(&self, role: Role) -> Option<std::time::Duration> {
         let mut state = self.state.lock();
         if state.is_blocked && !state.is_described {
             self.describe_route(&mut state, true);
         }
-        let is_sure = !state.is_blocked && (state.is_described || self.owns_socket(&state));
+        let is_sure = !state.is_blocked && self.can_rely_on_nudges(&state, role);
         Some(self.settings().check_interval).filter(|_| !is_sure && state.failure.is_none())
     }
 
