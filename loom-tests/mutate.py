@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Shows that the loom models can fail.
 
-Weakens each ordering and removes each fence in src/ring and src/reactor, one at a time, and names a
-model that then fails. A change that no model catches needs a row in the "Survivors" table of
+Weakens each ordering and removes each fence in src/ring, src/reactor and src/broadcast/ring, one at a time,
+and names a model that then fails. A change that no model catches needs a row in the "Survivors" table of
 docs/verification.md; a missing row or a needless one fails this script.
 
 It works on a temporary copy, and compiles that once: each ordering there asks an environment variable
@@ -22,7 +22,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
-MUTATED = ["src/ring", "src/reactor"]
+MUTATED = ["src/ring", "src/reactor", "src/broadcast/ring"]
 MODELS = Path("loom-tests/tests/transport/main.rs")
 REASONS = Path("docs/verification.md")
 SECONDS_PER_MODEL = 300

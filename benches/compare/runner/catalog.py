@@ -133,7 +133,7 @@ POINTS = (
         8,
         ("shmpipe", "floor", "shmpipe-reactor", *PEERS),
         (
-            Target("shmpipe", "p50_ns", "at most", 1.4, ("floor",)),
+            Target("shmpipe", "p50_ns", "at most", 1.25, ("floor",)),
             Target("shmpipe", "p50_ns", "at least", 3, ("iceoryx2",)),
             Target("shmpipe-reactor", "p50_ns", "at most", 2.2, ("floor",)),
             Target("shmpipe-reactor", "p50_ns", "at least", 6, ("tensorpipe",)),

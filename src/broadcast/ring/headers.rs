@@ -165,7 +165,8 @@ impl Status {
     /// Changes whenever the subscriber makes room, in the ring or on its connection.
     #[inline]
     pub(crate) fn room_made(&self) -> u64 {
-        // Acquire: pairs with the subscriber's stores, so that the room is seen after the change is.
-        self.progress.cursor.load(Acquire).wrapping_add(self.progress.lists_taken.load(Acquire))
+        // Relaxed: the cursor is loaded again before any byte is touched.
+        // Acquire: pairs with `ListReceiver::next`, so that the room on the connection is seen after the change is.
+        self.progress.cursor.load(Relaxed).wrapping_add(self.progress.lists_taken.load(Acquire))
     }
 }

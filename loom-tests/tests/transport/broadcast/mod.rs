@@ -167,3 +167,18 @@ fn overtaking_finds_a_whole_resume_point() {
         writer.join().unwrap();
     });
 }
+
+#[test]
+fn overtaking_never_finds_a_resume_point_older_than_the_floor() {
+    check(3, || {
+        let header = Arc::new(Header::default());
+        let same = header.clone();
+        let writer = thread::spawn(move || {
+            same.oldest.set_resume(Boundary { position: 16, number: 1 });
+            same.oldest.set_floor(8);
+        });
+        let floor = header.oldest.floor();
+        assert!(header.oldest.resume().is_none_or(|(resume, _)| resume.position >= floor));
+        writer.join().unwrap();
+    });
+}
