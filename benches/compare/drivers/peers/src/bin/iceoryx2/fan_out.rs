@@ -87,7 +87,8 @@ impl<const SLEEPS: bool> Subscribe for Receiver<SLEEPS> {
                 return Ok(());
             }
             if SLEEPS {
-                self.listener.blocking_wait(|_| ())?;
+                // Bounded, since without that a run has been seen to hang.
+                self.listener.timed_wait(|_| (), std::time::Duration::from_millis(10))?;
             } else {
                 std::thread::yield_now();
             }
