@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 use std::ptr;
 use std::sync::Arc;
 
-use super::copy::snapshot;
+use super::copy::{copy, snapshot};
 use super::mapping::{Mapping, page_size};
 use super::segment::Segment;
 use crate::error::Result;
@@ -131,7 +131,7 @@ impl Bytes {
     #[inline]
     pub(crate) fn write(&self, position: u64, from: &[u8]) {
         // SAFETY: the span is mapped, and no safe reference points into it.
-        unsafe { snapshot(from.as_ptr(), self.span(position, from.len()), from.len()) };
+        unsafe { copy(from.as_ptr(), self.span(position, from.len()), from.len()) };
     }
 
     #[inline]
