@@ -14,7 +14,7 @@ const LINE: u64 = std::mem::align_of::<crossbeam_utils::CachePadded<u8>>() as u6
 const PRODUCER_CURSOR: u64 = LINE;
 const PRODUCER_HOLDER: u64 = 2 * LINE + 8;
 pub const CONSUMER_WAITER: u64 = 4 * LINE;
-pub const CONSUMER_KNOCKS: u64 = 4 * LINE + 4;
+pub const CONSUMER_EVENTS: u64 = 4 * LINE + 4;
 
 /// A server, and the header and data of its inbox and of its outbox.
 pub fn accepted_by_hand() -> (Connection, Raw, [File; 2], [File; 2]) {
@@ -47,7 +47,7 @@ fn frames_written_by_hand_are_read() {
     let chunked = [frame(2, 13, b""), frame(3, 3, b"in "), frame(3, 10, b"two chunks")].concat();
     publish(&inbox, &[whole, aborted, chunked].concat());
     inbox[0].write_all_at(&1u64.to_ne_bytes(), PRODUCER_HOLDER).unwrap();
-    inbox[0].write_all_at(&1000u32.to_ne_bytes(), CONSUMER_KNOCKS).unwrap();
+    inbox[0].write_all_at(&1000u32.to_ne_bytes(), CONSUMER_EVENTS).unwrap();
     assert_eq!(server.try_recv().unwrap(), b"whole");
     assert_eq!(server.try_recv().unwrap(), b"in two chunks");
     assert_fails!(server.try_recv(), Error::Closed);

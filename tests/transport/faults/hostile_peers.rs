@@ -14,7 +14,7 @@ use crate::allocations::live_bytes;
 use crate::face::{Setup, assert_mentions, echo_role, linger, numbered, pattern};
 use crate::raw::{self, Raw};
 use crate::support::{isolated, open_descriptors, role, skip, unique_name, wait_until};
-use crate::wire::{CONSUMER_KNOCKS, accepted_by_hand, frame, publish};
+use crate::wire::{CONSUMER_EVENTS, accepted_by_hand, frame, publish};
 
 suite!(
     random_bytes_in_all_shared_memory_end_only_that_connection,
@@ -307,12 +307,12 @@ fn a_token_for_a_closed_connection_is_ignored() {
 fn a_peer_that_erases_the_news_of_its_hang_up_causes_no_hang() {
     let _deadline = crate::support::deadline();
     let (mut victim, peer) = Setup::BLOCKING.side().context.pair().unwrap();
-    let (header, mut knocks) = (File::from(victim.to_fds().unwrap().remove(1)), [0; 4]);
+    let (header, mut events) = (File::from(victim.to_fds().unwrap().remove(1)), [0; 4]);
     assert_fails!(victim.try_recv(), Error::WouldBlock);
-    header.read_exact_at(&mut knocks, CONSUMER_KNOCKS).unwrap();
+    header.read_exact_at(&mut events, CONSUMER_EVENTS).unwrap();
     drop(peer);
-    // The sender reads the hang-up, and knocks on the receiver.
+    // The sender reads the hang-up, and posts an event to the receiver.
     assert_fails!(victim.send(b"anyone?"), Error::Closed);
-    header.write_all_at(&knocks, CONSUMER_KNOCKS).unwrap();
+    header.write_all_at(&events, CONSUMER_EVENTS).unwrap();
     assert_fails!(victim.recv_timeout(std::time::Duration::from_secs(5)), Error::Closed);
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use crate::workloads::GREETINGS;
-use crate::{Board, Client, Job, Transport, Trips, Workload, stream};
+use crate::{Client, Job, SharedState, Transport, Trips, Workload, stream};
 
 /// One end of a connection.
 pub trait Link {
@@ -43,14 +43,14 @@ impl<T: Blocking> Transport for T {
         Blocking::prepare(job)
     }
 
-    fn serve(self, job: &Job, board: &'static Board) -> Result<()> {
+    fn serve(self, job: &Job, shared: &'static SharedState) -> Result<()> {
         let mut message = vec![0; job.buffer_len()];
         let mut accept = self.listen(job)?;
-        board.listening();
+        shared.listening();
         let mut idle = Vec::new();
         for _ in 1..job.connections {
             let mut link = accept()?;
-            echo(&mut link, GREETINGS, &mut message, board)?;
+            echo(&mut link, GREETINGS, &mut message, shared)?;
             idle.push(link);
         }
         loop {
@@ -58,10 +58,10 @@ impl<T: Blocking> Transport for T {
             match job.workload {
                 Workload::Stream => stream::receive(&mut link, job)?,
                 Workload::Connect => {
-                    echo(&mut link, 1, &mut message, board)?;
+                    echo(&mut link, 1, &mut message, shared)?;
                     anyhow::ensure!(link.recv(&mut message).is_err(), "a message came in place of the close");
                 }
-                _ => echo(&mut link, usize::MAX, &mut message, board)?,
+                _ => echo(&mut link, usize::MAX, &mut message, shared)?,
             }
         }
     }
@@ -71,10 +71,10 @@ impl<T: Blocking> Transport for T {
     }
 }
 
-fn echo(link: &mut impl Link, count: usize, message: &mut Vec<u8>, board: &Board) -> Result<()> {
+fn echo(link: &mut impl Link, count: usize, message: &mut Vec<u8>, shared: &SharedState) -> Result<()> {
     for _ in 0..count {
         link.recv(message)?;
-        board.message_arrived();
+        shared.message_arrived();
         link.send(message)?;
     }
     Ok(())

@@ -20,7 +20,7 @@ use anyhow::Result;
 
 pub use blocking::{Blocking, Link};
 pub use job::{Job, Workload};
-pub use processes::{Board, or_exit, run, shared_zeroed};
+pub use processes::{SharedState, or_exit, run, shared_zeroed};
 pub use trips::Trips;
 
 /// One way to carry messages between a client process and a server process.
@@ -31,8 +31,8 @@ pub trait Transport: Sized {
     /// Runs before the fork, so both sides get a copy. It must start no thread.
     fn prepare(job: &Job) -> Result<Self>;
 
-    /// Listens, calls [`Board::listening`], then echoes until it is killed.
-    fn serve(self, job: &Job, board: &'static Board) -> Result<()>;
+    /// Listens, calls [`SharedState::listening`], then echoes until it is killed.
+    fn serve(self, job: &Job, shared: &'static SharedState) -> Result<()>;
 
     /// Opens a connection to the server.
     fn connect(&mut self, job: &Job) -> Result<Self::Client>;

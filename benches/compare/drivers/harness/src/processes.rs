@@ -20,7 +20,7 @@ use crate::{Job, Transport, workloads};
 
 /// What the processes of a measurement tell each other, beside the transport.
 #[derive(Debug)]
-pub struct Board {
+pub struct SharedState {
     servers: AtomicUsize,
     clients: AtomicUsize,
     start: AtomicU64,
@@ -28,7 +28,7 @@ pub struct Board {
     pub(crate) arrival: AtomicU64,
 }
 
-impl Board {
+impl SharedState {
     /// A server calls this once clients can connect.
     pub fn listening(&self) {
         self.servers.fetch_add(1, SeqCst);
@@ -82,18 +82,18 @@ pub(crate) fn prepare(job: &Job) -> Result<()> {
 pub fn run<T: Transport>(job: &Job) -> Result<()> {
     prepare(job)?;
     let [client_cpus, server_cpus] = cpus(job.placement)?;
-    // SAFETY: a board is all atomics.
-    let board: &Board = unsafe { shared_zeroed()? };
+    // SAFETY: the state is all atomics.
+    let shared: &SharedState = unsafe { shared_zeroed()? };
 
     let mut children = Vec::new();
     for pair in 0..job.pairs {
         let job = &Job { name: format!("{}-{pair}", job.name), ..job.clone() };
         let mut transport = Some(T::prepare(job)?);
         let mut take = || transport.take().expect("each child has its own copy");
-        let server = spawn(&server_cpus, || take().serve(job, board))?;
+        let server = spawn(&server_cpus, || take().serve(job, shared))?;
         let client = spawn(&client_cpus, || {
-            wait_until(|| board.servers.load(SeqCst) == job.pairs);
-            let _still_open = workloads::measure(take(), job, board, server)?;
+            wait_until(|| shared.servers.load(SeqCst) == job.pairs);
+            let _still_open = workloads::measure(take(), job, shared, server)?;
             // Stopping tells the parent, and shows the server no close that it would take for a failure.
             Ok(raise(Signal::SIGSTOP)?)
         })?;

@@ -10,7 +10,7 @@ use nix::unistd::Pid;
 use crate::distance::line_ns;
 use crate::job::Placement;
 use crate::usage::{cpu_seconds, memory_bytes, now, percentile};
-use crate::{Board, Client, Job, Transport, Trips, Workload};
+use crate::{Client, Job, SharedState, Transport, Trips, Workload};
 
 /// Round trips on a connection before it is left idle.
 pub(crate) const GREETINGS: usize = 4;
@@ -25,7 +25,7 @@ type Figures = Vec<(&'static str, f64)>;
 pub(crate) fn measure<T: Transport>(
     mut transport: T,
     job: &Job,
-    board: &Board,
+    shared: &SharedState,
     server: Pid,
 ) -> Result<(Vec<T::Client>, T)> {
     let sides = [Pid::this(), server];
@@ -41,8 +41,8 @@ pub(crate) fn measure<T: Transport>(
             Workload::Stream => stream(client, job, server)?,
             Workload::Idle => idle(client, job, sides)?,
             Workload::Trickle => trickle(client, job, sides)?,
-            Workload::Silence => after_silence(client, job, board)?,
-            _ if job.pairs > 1 || job.placement != Placement::Apart => crowded_echo(client, job, board)?,
+            Workload::Silence => after_silence(client, job, shared)?,
+            _ if job.pairs > 1 || job.placement != Placement::Apart => crowded_echo(client, job, shared)?,
             _ => echo(client, job, server, Trips::new(job.buffer_len()))?.0,
         });
     }
@@ -86,9 +86,9 @@ fn stream(client: &mut impl Client, job: &Job, server: Pid) -> Result<Figures> {
 }
 
 /// All pairs work over one span of time, so that their rates add up.
-fn crowded_echo(client: &mut impl Client, job: &Job, board: &Board) -> Result<Figures> {
+fn crowded_echo(client: &mut impl Client, job: &Job, shared: &SharedState) -> Result<Figures> {
     let trips = Trips::new(job.buffer_len()).make(client, 2, job.budget)?;
-    let start = board.start_together(job.pairs);
+    let start = shared.start_together(job.pairs);
     let left = job.budget.saturating_sub(Duration::from_nanos(now() - start));
     let mut trips = trips.make(client, FEWEST, left)?;
     Ok(summary(&mut trips.times, now() - start))
@@ -175,8 +175,8 @@ fn trickle(client: &mut impl Client, job: &Job, sides: [Pid; 2]) -> Result<Figur
     cpu_during(sides, || paced(trips, job.budget).map(drop))
 }
 
-fn after_silence(client: &mut impl Client, job: &Job, board: &Board) -> Result<Figures> {
-    board.wants_arrival.store(true, SeqCst);
+fn after_silence(client: &mut impl Client, job: &Job, shared: &SharedState) -> Result<Figures> {
+    shared.wants_arrival.store(true, SeqCst);
     let mut trips = Trips::new(job.buffer_len());
     let (mut one_way, mut round_trip) = (Vec::new(), Vec::new());
     let start = Instant::now();
@@ -184,7 +184,7 @@ fn after_silence(client: &mut impl Client, job: &Job, board: &Board) -> Result<F
         trips = trips.make(client, FEWEST, BURST)?;
         sleep(job.pause);
         trips = trips.make(client, 1, Duration::ZERO)?;
-        one_way.push(board.arrival.load(SeqCst) - trips.began);
+        one_way.push(shared.arrival.load(SeqCst) - trips.began);
         round_trip.push(trips.times[0]);
     }
     Ok(vec![("one_way_ns", percentile(&mut one_way, 50)), ("p50_ns", percentile(&mut round_trip, 50))])

@@ -4,7 +4,7 @@ use std::mem::take;
 use std::sync::mpsc;
 
 use anyhow::Result;
-use harness::{Board, Client, Job, Transport, Trips, or_exit};
+use harness::{Client, Job, SharedState, Transport, Trips, or_exit};
 use shmpipe::Error;
 use shmpipe::callback::{Connection, Listener};
 
@@ -19,9 +19,9 @@ impl Transport for Callbacks {
         Ok(Self)
     }
 
-    fn serve(self, job: &Job, board: &'static Board) -> Result<()> {
-        accept(shmpipe::Listener::bind(job.name.as_str())?.into_callback()?, job.size, board);
-        board.listening();
+    fn serve(self, job: &Job, shared: &'static SharedState) -> Result<()> {
+        accept(shmpipe::Listener::bind(job.name.as_str())?.into_callback()?, job.size, shared);
+        shared.listening();
         loop {
             std::thread::park();
         }
@@ -32,24 +32,24 @@ impl Transport for Callbacks {
     }
 }
 
-fn accept(listener: Listener, size: usize, board: &'static Board) {
+fn accept(listener: Listener, size: usize, shared: &'static SharedState) {
     listener.clone().accept(move |connection| {
-        echo(or_exit(connection), vec![0; size], board);
-        accept(listener, size, board);
+        echo(or_exit(connection), vec![0; size], shared);
+        accept(listener, size, shared);
     });
 }
 
-fn echo(connection: Connection, buffer: Vec<u8>, board: &'static Board) {
+fn echo(connection: Connection, buffer: Vec<u8>, shared: &'static SharedState) {
     let writer = connection.clone();
     connection.clone().read_into(buffer, move |read, message| {
         if matches!(read, Err(Error::Closed)) {
             return;
         }
         or_exit(read);
-        board.message_arrived();
+        shared.message_arrived();
         let queued = writer.write(message, move |written, buffer| {
             or_exit(written);
-            echo(connection, buffer, board);
+            echo(connection, buffer, shared);
         });
         or_exit(queued.map_err(Error::from));
     });

@@ -14,8 +14,8 @@ using Connection = std::shared_ptr<tensorpipe::transport::Connection>;
 using Listener = std::shared_ptr<tensorpipe::transport::Listener>;
 
 extern "C" {
-void on_listening(const void* board);
-void on_message(const void* board);
+void on_listening(const void* shared);
+void on_message(const void* shared);
 bool begin_trip(void* trips);
 void end_trip(void* trips);
 }
@@ -39,7 +39,7 @@ void require(const Error& error) {
 struct Echo {
   Connection connection;
   std::vector<char> message;
-  const void* board;
+  const void* shared;
 
   void next() {
     connection->read(message.data(), message.size(), [this](const Error& error, const void*, size_t) {
@@ -47,17 +47,17 @@ struct Echo {
         delete this;
         return;
       }
-      on_message(board);
+      on_message(shared);
       connection->write(message.data(), message.size(), [this](const Error&) { next(); });
     });
   }
 };
 
-void accept(Listener listener, size_t size, const void* board) {
+void accept(Listener listener, size_t size, const void* shared) {
   listener->accept([=](const Error& error, Connection connection) {
     require(error);
-    (new Echo{std::move(connection), std::vector<char>(size), board})->next();
-    accept(listener, size, board);
+    (new Echo{std::move(connection), std::vector<char>(size), shared})->next();
+    accept(listener, size, shared);
   });
 }
 
@@ -86,11 +86,11 @@ struct Series {
 
 }  // namespace
 
-extern "C" void tensorpipe_listen(const char* name, size_t size, const void* board) noexcept {
+extern "C" void tensorpipe_listen(const char* name, size_t size, const void* shared) noexcept {
   Listener listener = context().listen(name);
-  accept(listener, size, board);
+  accept(listener, size, shared);
   listener->addr();  // Waits until it is bound.
-  on_listening(board);
+  on_listening(shared);
 }
 
 extern "C" Connection* tensorpipe_connect(const char* name) noexcept {

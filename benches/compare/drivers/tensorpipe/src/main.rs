@@ -3,10 +3,10 @@
 use std::ffi::{CString, c_char, c_void};
 
 use anyhow::Result;
-use harness::{Board, Client, Job, Transport, Trips, or_exit};
+use harness::{Client, Job, SharedState, Transport, Trips, or_exit};
 
 unsafe extern "C" {
-    fn tensorpipe_listen(name: *const c_char, size: usize, board: *const c_void);
+    fn tensorpipe_listen(name: *const c_char, size: usize, shared: *const c_void);
     fn tensorpipe_connect(name: *const c_char) -> *mut c_void;
     fn tensorpipe_run(
         connection: *mut c_void,
@@ -19,13 +19,13 @@ unsafe extern "C" {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn on_listening(board: &Board) {
-    board.listening();
+extern "C" fn on_listening(shared: &SharedState) {
+    shared.listening();
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn on_message(board: &Board) {
-    board.message_arrived();
+extern "C" fn on_message(shared: &SharedState) {
+    shared.message_arrived();
 }
 
 #[unsafe(no_mangle)]
@@ -49,9 +49,9 @@ impl Transport for TensorPipe {
         Ok(Self(CString::new(job.name.as_str())?))
     }
 
-    fn serve(self, job: &Job, board: &'static Board) -> Result<()> {
-        // SAFETY: the name is a C string, and the board lives for ever.
-        unsafe { tensorpipe_listen(self.0.as_ptr(), job.size, std::ptr::from_ref(board).cast()) };
+    fn serve(self, job: &Job, shared: &'static SharedState) -> Result<()> {
+        // SAFETY: the name is a C string, and the shared state lives for ever.
+        unsafe { tensorpipe_listen(self.0.as_ptr(), job.size, std::ptr::from_ref(shared).cast()) };
         loop {
             std::thread::park();
         }

@@ -3,7 +3,7 @@
 use std::os::unix::net::SocketAddr;
 
 use anyhow::{Result, ensure};
-use harness::{Board, Client, Job, Transport, Trips};
+use harness::{Client, Job, SharedState, Transport, Trips};
 use shmipc::Listener;
 use shmipc::config::{Config, SizePercentPair};
 use shmipc::session::{SessionManager, SessionManagerConfig};
@@ -55,17 +55,17 @@ impl Transport for Shmipc {
         Ok(Self { address: SocketAddr::from_pathname(std::env::temp_dir().join(&job.name))?, config })
     }
 
-    fn serve(self, job: &Job, board: &'static Board) -> Result<()> {
+    fn serve(self, job: &Job, shared: &'static SharedState) -> Result<()> {
         let mut message = vec![0; job.size];
         let runtime = runtime()?;
         let mut listener = runtime.block_on(Listener::new(DefaultUnixListen, self.address, self.config))?;
-        board.listening();
+        shared.listening();
         // A spawned task is woken without the trip through the I/O driver that `block_on`'s future takes.
         runtime.block_on(runtime.spawn(async move {
             let mut stream = listener.accept().await?;
             loop {
                 recv(&mut stream, &mut message).await?;
-                board.message_arrived();
+                shared.message_arrived();
                 send(&mut stream, &message).await?;
             }
         }))?
