@@ -11,8 +11,8 @@ use shmpipe::{Address, Backing, Context};
 
 use crate::result::Result;
 
-/// Each ring has a header and its data mapped twice, and a connection has two rings.
-const MAPPINGS_PER_CONNECTION: u64 = 6;
+/// The data of both rings, each mapped twice, and the page with their headers.
+const MAPPINGS_PER_CONNECTION: u64 = 5;
 
 enum Finding {
     Fine(String),
