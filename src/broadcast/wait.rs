@@ -49,7 +49,7 @@ pub(crate) struct Waiting<S> {
 impl<S: Side> Waiting<S> {
     pub(super) fn new(side: S) -> Self {
         Self {
-            spinner: Spinner::taking_turns(side.context().settings().spin),
+            spinner: Spinner::new(side.context().settings().spin),
             side,
             is_watched: false,
             is_drained: false,

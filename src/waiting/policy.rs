@@ -15,7 +15,8 @@
 //!
 //! A spin must never keep a runnable thread off the core, so it yields every few microseconds. A yield in
 //! which another thread ran means that cores are short. Waits then yield from their start, and so take turns
-//! with the others for less than a sleep costs, as long as their turn comes round soon.
+//! with the others for less than a sleep costs, as long as an answer's turn comes round soon. A stream
+//! or a lock waits for the others' work, so there their turns do not count as waiting.
 //!
 //! Yields that lose whole time slices mean that a thread which never yields wants the core. Only a sleeper gets
 //! it back promptly from such a thread, so for a while no wait in the process yields, or spins more than briefly.

@@ -15,7 +15,7 @@ const POLLS_PER_CLOCK: u32 = 16;
 /// A spin with a core to itself yields this often.
 const YIELD_INTERVAL: u64 = 3 * MICROSECOND;
 
-/// What a waiter that takes turns is charged for one yield in which others ran.
+/// What a waiter that is owed no answer is charged for one yield in which others ran.
 const TURN: u64 = 5 * MICROSECOND;
 
 /// The fields of the process's [`YieldBan`]. Relaxed: a torn pair only mistimes one ban.
@@ -36,7 +36,6 @@ pub(crate) enum Step {
 pub(crate) struct Spinner {
     policy: Policy,
     wait: Option<Wait>,
-    takes_turns: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -58,13 +57,7 @@ impl Default for Spinner {
 
 impl Spinner {
     pub(crate) fn new(limit: Limit) -> Self {
-        Self { policy: Policy::new(limit), wait: None, takes_turns: false }
-    }
-
-    /// For one of many that share a stream. While cores are short it waits for the others' work, and would cost
-    /// one of them a wake-up for each round if it slept. So their turns on its core do not count as waiting.
-    pub(crate) fn taking_turns(limit: Limit) -> Self {
-        Self { takes_turns: true, ..Self::new(limit) }
+        Self { policy: Policy::new(limit), wait: None }
     }
 
     /// Begins a wait, and polls `ready` for as long as that pays, and no longer than `most`. After `false`,
@@ -167,7 +160,7 @@ impl Spinner {
             let took = wait.seen - now;
             let another_ran = took > scheduler::longest_lone_yield();
             self.policy.yielded(another_ran);
-            if another_ran && self.takes_turns {
+            if another_ran && !wait.peer.owes_answer {
                 wait.start += took.saturating_sub(TURN);
             }
             wait.next_yield = wait.seen + if self.policy.is_crowded() { 0 } else { YIELD_INTERVAL };
