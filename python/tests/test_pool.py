@@ -1,6 +1,7 @@
 """Jobs, their ids and their results."""
 
 import bdb
+import copyreg
 import gc
 import multiprocessing
 import os
@@ -62,6 +63,8 @@ def fail_with_a_lock():
 
 
 def fail_with_two_arguments():
+    # Importing Dask, as other tests do, registers a reducer that can rebuild any exception.
+    copyreg.dispatch_table.pop(TwoArguments, None)
     raise TwoArguments(1, 2)
 
 

@@ -71,7 +71,7 @@ impl Subscribe for Client {
 pub struct WithReplies;
 
 pub enum End {
-    Client(Publisher, Connection),
+    Client(Box<Publisher>, Connection),
     Server(Box<Subscriber>, Connection),
 }
 
@@ -94,7 +94,7 @@ impl Blocking for WithReplies {
         let requests = Publisher::bind(format!("{}-requests", job.name))?;
         let replies = Connection::connect(job.name.as_str())?;
         requests.wait_for_subscribers(1, None)?;
-        Ok(End::Client(requests, replies))
+        Ok(End::Client(Box::new(requests), replies))
     }
 }
 
