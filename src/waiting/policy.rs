@@ -32,6 +32,10 @@ const BRIEF: u64 = 5 * MICROSECOND;
 const SHORT: u64 = 50 * MICROSECOND;
 /// What counts as short when an answer is owed.
 const SHORT_ANSWER: u64 = 100 * MICROSECOND;
+/// While cores are short, answers that take longer than this, wake-ups and all, come more evenly to sleepers.
+const SHORT_TURN: u64 = 130 * MICROSECOND;
+/// One that takes longer than this counts as a spin that failed.
+const LATE_TURN: u64 = 200 * MICROSECOND;
 /// No wait spins for longer than this by default, with all allowances.
 const LONG: u64 = 400 * MICROSECOND;
 /// The longest steady wait that is slept through in part. Past it a wake-up is a small share.
@@ -210,7 +214,11 @@ impl Policy {
         }
         let is_generous = peer.owes_answer && !cores.have_quota;
         let short = if is_generous { SHORT_ANSWER } else { SHORT };
-        if most_short <= short {
+        if self.crowded > 0 && is_generous {
+            if most_short <= SHORT_TURN {
+                return spin(LONG);
+            }
+        } else if most_short <= short {
             return spin(short + short / 2 + allowance);
         }
         if !is_generous || most > least + least / 4 + 10 * MICROSECOND || most > LONGEST_STEADY {
@@ -253,7 +261,7 @@ impl Policy {
     pub(super) fn ended(&mut self, start: u64, now: u64, peer: Peer, outcome: Outcome) {
         let own_wake_up = match outcome {
             // Its turn came round later than a wake-up would have.
-            Outcome::Polled if self.crowded > 0 && now - start > SHORT_ANSWER => {
+            Outcome::Polled if self.crowded > 0 && now - start > LATE_TURN => {
                 self.missed();
                 0
             }
@@ -268,7 +276,9 @@ impl Policy {
             }
         };
         let peers_wake_up = if peer.was_woken { self.wake_up } else { 0 };
-        self.remember(now.saturating_sub(start).saturating_sub(own_wake_up + peers_wake_up));
+        // While cores are short, a wake-up is mostly a wait for one, which a spin would not have saved.
+        let saved = if self.crowded > 0 && peer.owes_answer { 0 } else { own_wake_up + peers_wake_up };
+        self.remember(now.saturating_sub(start).saturating_sub(saved));
         self.last_end = Some(now);
     }
 }
