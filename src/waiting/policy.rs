@@ -51,6 +51,8 @@ const BACK_TO_BACK: u64 = 20 * MICROSECOND;
 const FIRST_YIELD: u64 = 8 * MICROSECOND;
 /// Yields in a row that must find the core free before cores no longer count as short.
 const FREE_YIELDS: u8 = 4;
+/// While cores are short, one of this many waits sleeps whatever the others do.
+const WAITS_PER_SLEEP: usize = 256;
 const FORGIVEN_MISSES: u32 = 3;
 const MAX_MISSES: u32 = FORGIVEN_MISSES + 10;
 
@@ -177,6 +179,10 @@ impl Policy {
         let mut plan = self.plan_by_history(now, peer, cores);
         if plan.spin_until > 0 && self.rest > 0 {
             self.rest -= 1;
+            plan = Plan::default();
+        }
+        // Two that take turns may do so beside an idle core, and only a wake-up has the kernel look for one.
+        if self.crowded > 0 && self.next % WAITS_PER_SLEEP == WAITS_PER_SLEEP - 1 {
             plan = Plan::default();
         }
         plan.yield_from = match self.crowded {
