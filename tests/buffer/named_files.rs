@@ -122,10 +122,13 @@ fn buffers_keep_working_when_dev_shm_is_emptied() {
     with_dev_shm("64m", || {
         set_strategy(Strategy::NamedFiles);
         let (child, mut connection) = peer(|mut connection| {
-            (1..=3).for_each(|byte| assert_filled(&receive(&mut connection), byte));
+            assert_filled(&receive(&mut connection), 1);
+            connection.send(b"the arena is open here").unwrap();
+            (2..=3).for_each(|byte| assert_filled(&receive(&mut connection), byte));
         });
         let buffer = filled(MIB, 1);
         send(&mut connection, &buffer);
+        connection.recv().unwrap();
         let second = filled(MIB, 2);
         fs::remove_dir_all(state_dir().parent().unwrap()).unwrap();
 
