@@ -8,7 +8,7 @@ use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::Signal;
 use shmpipe::{Address, Attachment, Connection, Context, Error, FrozenBuffer, Listener};
 
-use crate::face::{Face, Setup, echo_role, linger, numbered};
+use crate::face::{Face, Setup, echo_role, numbered};
 use crate::support::{Process, isolated, role, skip};
 
 suite!(idle_clients_leave_no_descriptor_in_flight, an_idle_process_is_never_woken);
@@ -55,13 +55,13 @@ fn idle_clients_leave_no_descriptor_in_flight(setup: Setup) {
             client
         };
         let _pool = Vec::from_iter((0..count).map(connect));
-        linger();
+        std::io::stdin().read_to_end(&mut Vec::new()).unwrap();
     });
     isolated(|| {
         with_own_user(|uid| {
             let address = Address::unique();
             let door = setup.side_with(|side| side.inbox_capacity(8192)).listen_at(&address).unwrap();
-            let _clients = clients.spawn(&address);
+            let mut clients = Process::spawn(clients.command(&address).stdin(Stdio::piped()));
             become_user(uid);
             let serve = |index: usize| {
                 let mut client = door.accept();
@@ -73,8 +73,9 @@ fn idle_clients_leave_no_descriptor_in_flight(setup: Setup) {
             };
             let _served: Vec<Face> = (0..count).map(serve).collect();
             assert_a_new_connection_works();
-            // Dropping the child would fail, now that it is another user's. It ends with this thread.
-            std::mem::forget(_clients);
+            // No signal reaches the child, now that it is another user's, so it ends with its input.
+            drop(clients.0.stdin.take());
+            clients.join();
         })
     });
 }
