@@ -36,6 +36,8 @@ pub(crate) enum Step {
 pub(crate) struct Spinner {
     policy: Policy,
     wait: Option<Wait>,
+    /// Found out by the thread that makes the waiter, so that no wait opens a file behind the program's back.
+    has_quota: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -57,7 +59,7 @@ impl Default for Spinner {
 
 impl Spinner {
     pub(crate) fn new(limit: Limit) -> Self {
-        Self { policy: Policy::new(limit), wait: None }
+        Self { policy: Policy::new(limit), wait: None, has_quota: scheduler::has_quota() }
     }
 
     /// Begins a wait, and polls `ready` for as long as that pays, and no longer than `most`. After `false`,
@@ -89,8 +91,7 @@ impl Spinner {
         // A wait that timed out counts as one of that length.
         self.woke(None);
         let start = nanos();
-        let cores =
-            Cores { are_hogged: start < YIELD_BAN[0].load(Relaxed), have_quota: scheduler::has_quota() };
+        let cores = Cores { are_hogged: start < YIELD_BAN[0].load(Relaxed), have_quota: self.has_quota };
         let plan = self.policy.plan(start, peer, cores);
         let next_yield = start.saturating_add(plan.yield_from);
         self.wait = Some(Wait { start, seen: start, next_yield, plan, peer, has_slept: false });
