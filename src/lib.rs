@@ -25,6 +25,8 @@
 //! | locks and queues | [`sync`] |
 //! | the parts, to use alone | [`ring`], [`reactor`] |
 //!
+//! What this reference hides serves the Python and C packages, and may change in any release.
+//!
 //! # Features
 //!
 //! None is on by default.
@@ -70,6 +72,8 @@ pub use adapters::tonic;
 pub use buffer::{Attachment, Buffer, FrozenBuffer};
 pub use error::{Error, Result};
 pub use ring::Reservation;
+#[doc(hidden)]
+pub use sys::fd::interrupt::interrupted_by;
 pub use sys::fd::socket::Credentials;
 pub use sys::memory::segment::Backing;
 #[cfg(feature = "serde")]

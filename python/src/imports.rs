@@ -29,6 +29,7 @@ macro_rules! imports {
 imports! {
     BUFFER_TOO_SHORT = "multiprocessing" "BufferTooShort";
     COPYREG_REDUCERS = "copyreg" "dispatch_table";
+    CURRENT_FRAMES = "sys" "_current_frames";
     EMPTY = "queue" "Empty";
     FULL = "queue" "Full";
     INDEX = "operator" "index";
@@ -36,6 +37,7 @@ imports! {
     MULTIPROCESSING_REDUCERS = "multiprocessing.reduction" "ForkingPickler._extra_reducers";
     PICKLE_LOAD = "pickle" "load";
     PICKLE_LOADS = "pickle" "loads";
+    SET_WAKEUP_FD = "signal" "set_wakeup_fd";
 
     /// Called with an event or a counter before a wait for it.
     BEFORE_WAIT = "" "before_wait";

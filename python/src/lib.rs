@@ -13,6 +13,7 @@ mod imports;
 mod memory;
 mod named;
 mod pool;
+mod signal_pipe;
 mod sync;
 mod thread_exit;
 mod wait;

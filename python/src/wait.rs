@@ -1,6 +1,7 @@
 //! Waits that release the GIL, answer Ctrl-C, and let gevent's other greenlets run.
 
 use std::cell::Cell;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -12,8 +13,9 @@ use shmpipe::Error;
 use crate::cached::name;
 use crate::error::exception;
 use crate::imports::MODULES;
+use crate::signal_pipe::SignalPipe;
 
-/// The longest that a thread goes without running signal handlers.
+/// The longest that a thread goes without running signal handlers, unless a signal is sure to wake it.
 pub const SLICE: Duration = Duration::from_millis(100);
 /// The longest that a greenlet keeps the others from running.
 const GREENLET_SLICE: Duration = Duration::from_micros(100);
@@ -72,7 +74,7 @@ impl<'py> Slices<'py> {
     }
 
     #[inline]
-    fn left(&self) -> Duration {
+    pub fn left(&self) -> Duration {
         self.timeout.map_or(Duration::MAX, |timeout| timeout.saturating_sub(self.elapsed()))
     }
 
@@ -80,6 +82,26 @@ impl<'py> Slices<'py> {
     #[inline]
     pub fn next(&self) -> Duration {
         self.left().min(if self.greenlet_sleep.is_some() { GREENLET_SLICE } else { SLICE })
+    }
+
+    /// Whether the wait has lasted for a slice, and may last for more than another.
+    #[inline]
+    pub fn is_long(&self) -> bool {
+        !self.is_cooperative() && self.elapsed() >= SLICE && self.left() > SLICE
+    }
+
+    /// Calls `sleep` with `slice`. But once the wait is long, and if a signal is sure to end it, that gets all
+    /// the time that is left, and a descriptor that a signal makes readable, which the crate's own sleeps poll.
+    #[inline]
+    pub fn run<T>(
+        &self,
+        slice: Duration,
+        sleep: impl FnOnce(Duration, Option<BorrowedFd<'_>>) -> PyResult<T>,
+    ) -> PyResult<T> {
+        match if self.is_long() { SignalPipe::install(self.py)? } else { None } {
+            Some(pipe) => shmpipe::interrupted_by(pipe.as_fd(), || sleep(self.left(), Some(pipe.as_fd()))),
+            None => sleep(slice, None),
+        }
     }
 
     /// How long to sleep before another look at something that wakes nobody. It grows with the wait.

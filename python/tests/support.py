@@ -84,3 +84,15 @@ def has_ended(pid):
             return stat.read().rpartition(") ")[2][0] in "ZX"
     except (FileNotFoundError, ProcessLookupError):
         return True
+
+
+def is_asleep(*pids):
+    """Whether no thread of these processes runs for a while."""
+
+    def switches():
+        tasks = (task for pid in pids for task in Path(f"/proc/{pid}/task").iterdir())
+        return [(task / "status").read_text().partition("voluntary_ctxt_switches")[2] for task in tasks]
+
+    before = switches()
+    time.sleep(0.3)
+    return switches() == before

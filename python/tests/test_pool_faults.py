@@ -9,13 +9,11 @@ import random
 import signal
 import sys
 import threading
-import time
 from concurrent.futures import BrokenExecutor, CancelledError
-from pathlib import Path
 
 import pytest
 from jobs import die, fail, occupy
-from support import DEADLINE, finish, has_ended, run, until
+from support import DEADLINE, finish, has_ended, is_asleep, run, until
 
 import shmpipe
 from shmpipe._pool.common.claims import Claims
@@ -172,11 +170,6 @@ def test_terminating_fails_the_jobs_and_logs_once_for_those_that_nothing_waits_f
     assert len(caplog.records) == 1 and "3 of the jobs" in caplog.text
 
 
-def voluntary_switches(pid):
-    lines = (line for task in Path(f"/proc/{pid}/task").iterdir() for line in (task / "status").open())
-    return sum(int(line.split()[1]) for line in lines if line.startswith("voluntary_ctxt"))
-
-
 def sleep_until_woken(connection):
     with shmpipe.Pool(3, io_workers=1) as pool:
         pool.register(meet := lambda absent: (absent.decrement(), absent.wait(DEADLINE))[1])
@@ -190,16 +183,11 @@ def sleep_until_woken(connection):
 
 
 def test_an_idle_pool_never_wakes_and_then_all_its_workers_wake_for_jobs(start):
-    def is_asleep():
-        before = list(map(voluntary_switches, pids))
-        time.sleep(0.3)
-        return before == list(map(voluntary_switches, pids))
-
     here, there = multiprocessing.Pipe()
     # A new interpreter, which has no shared arrays to give back now and then.
     owner = start(multiprocessing.get_context("spawn"), sleep_until_woken, there)
     pids = [owner.pid, *here.recv()]
-    until(is_asleep)
+    until(lambda: is_asleep(*pids))
     here.send(None), here.recv(), here.send(None)
     finish(owner)
 

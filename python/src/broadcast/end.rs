@@ -102,16 +102,16 @@ impl<T> End<T> {
 /// Repeats `attempt` with the time that it may block, while it fails with `TimedOut` or `Interrupted`; or with
 /// `WouldBlock`, which says that another thread is in the way. The outer error is a signal handler's.
 ///
-/// The first slice is short, in case a signal came during the spin. After it nothing wakes an idle thread.
+/// The first slices are short, in case a signal came during the spin. After them nothing wakes an idle thread.
 pub fn sleeping<T>(
     py: Python<'_>,
     timeout: Option<Duration>,
     mut attempt: impl FnMut(Duration) -> PyResult<Result<T>>,
 ) -> PyResult<Result<T>> {
     let mut slices = Slices::new(py, timeout)?;
-    let mut slice = slices.next();
     loop {
-        let has_time = match attempt(slice)? {
+        let slice = if slices.is_long() { slices.left() } else { slices.next() };
+        let has_time = match slices.run(slice, |slice, _| attempt(slice))? {
             Err(Error::TimedOut | Error::Interrupted) => slices.pause()?,
             Err(Error::WouldBlock) => slices.sleep()?,
             outcome => return Ok(outcome),
@@ -119,10 +119,5 @@ pub fn sleeping<T>(
         if !has_time {
             return Ok(Err(Error::TimedOut));
         }
-        slice = match timeout {
-            _ if slices.is_cooperative() => slices.next(),
-            Some(timeout) => timeout.saturating_sub(slices.elapsed()),
-            None => Duration::MAX,
-        };
     }
 }

@@ -112,6 +112,16 @@ impl Connection {
             if !has_time {
                 return Ok(None);
             }
+            // A sleep with no timer lasts only until a message begins, since a long one must come in slices.
+            slices.run(Duration::ZERO, |left, signals| {
+                if signals.is_some() {
+                    let ends = self.for_reading(py)?;
+                    // The next attempt reports an error.
+                    py.detach(move || drop(receive::peek(&ends, left)));
+                }
+                Ok(())
+            })?;
+            py.check_signals()?;
         }
     }
 }

@@ -134,6 +134,10 @@ impl Ends {
         thread != 0 && thread != this_thread()
     }
 
+    pub fn is_of_a_pair(&self) -> bool {
+        self.send_lock.is_some()
+    }
+
     #[inline]
     pub fn is_exposed(&self) -> bool {
         self.exposed.load(Relaxed) >= 0
@@ -153,7 +157,7 @@ impl Ends {
     /// The descriptors of an end of a pair, unless the program has closed them, as a daemon does.
     pub fn portable(&self, py: Python<'_>) -> PyResult<&[RawFd]> {
         match self.portable.get(py) {
-            _ if self.send_lock.is_none() => Ok(&[]),
+            _ if !self.is_of_a_pair() => Ok(&[]),
             Some(Some((socket, numbers))) if descriptor::file_id(numbers[0]) == Some(*socket) => Ok(numbers),
             _ => Err(descriptor::closed_by_the_program()),
         }

@@ -4,15 +4,28 @@ use std::os::fd::{AsFd, AsRawFd, RawFd};
 
 use pyo3::exceptions::PyOSError;
 use pyo3::prelude::*;
-use shmpipe::{Address, Error};
+use shmpipe::{Address, Connection, Error};
 
 use super::context::context_for;
 use super::ends::NewConnection;
 use crate::error::{OrRaise, exception};
-use crate::wait;
+use crate::wait::Slices;
 
 #[pyclass(frozen, module = "shmpipe._native")]
 pub struct Listener(shmpipe::Listener);
+
+impl Listener {
+    /// The outer error is a signal handler's.
+    fn wait_for_client(&self, py: Python<'_>) -> PyResult<shmpipe::Result<Connection>> {
+        let mut slices = Slices::new(py, None)?;
+        loop {
+            match slices.run(slices.next(), |slice, _| Ok(py.detach(|| self.0.accept_timeout(slice))))? {
+                Err(Error::TimedOut | Error::Interrupted) => slices.pause()?,
+                outcome => return Ok(outcome),
+            };
+        }
+    }
+}
 
 #[pymethods]
 impl Listener {
@@ -32,8 +45,7 @@ impl Listener {
 
     /// The next client, or `None` if `block` is false and there is none.
     fn accept(&self, py: Python<'_>, block: bool) -> PyResult<Option<NewConnection>> {
-        let accept = |slice| self.0.accept_timeout(slice);
-        match if block { wait::until_done(py, accept)? } else { py.detach(|| self.0.try_accept()) } {
+        match if block { self.wait_for_client(py)? } else { py.detach(|| self.0.try_accept()) } {
             Ok(connection) => Ok(Some(NewConnection::new(connection))),
             Err(Error::WouldBlock) => Ok(None),
             Err(Error::Closed) => Err(PyOSError::new_err("listener is closed")),

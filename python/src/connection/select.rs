@@ -5,7 +5,7 @@
 
 use std::cell::Cell;
 use std::io;
-use std::os::fd::RawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -26,6 +26,8 @@ const LOOKING: Duration = Duration::from_micros(60);
 /// A yield that took this long went to a thread that never yields. A sleeper would have been woken sooner.
 const LOST_TIME_SLICE: Duration = Duration::from_millis(1);
 const MOST_SKIPPED: u32 = 256;
+/// Nothing tells when another process takes over an end of a pair.
+const LONGEST_SLEEP_ON_A_PAIR: Duration = Duration::from_secs(10);
 
 thread_local! {
     /// After looking in vain, so many waits go straight to sleep: how many more, and how many in all.
@@ -35,6 +37,8 @@ thread_local! {
 enum Source {
     Connection(Arc<Ends>),
     Descriptor(RawFd),
+    /// It only ends the sleep.
+    Signals(RawFd),
 }
 
 /// Those of `objects` that are ready within `seconds`.
@@ -49,13 +53,15 @@ pub fn wait<'py>(objects: &Bound<'py, PyAny>, seconds: Option<f64>) -> PyResult<
     }
     let mut is_first = true;
     loop {
-        // Anew for each slice, as another thread may have closed one.
-        let sources = objects.iter().map(source).collect::<PyResult<Vec<_>>>()?;
-        let (slice, interval, is_first) =
-            (slices.next(), slices.polling_interval(), std::mem::take(&mut is_first));
-        let ready = py.detach(move || match if is_first { look(&sources, slice)? } else { Vec::new() } {
-            ready if !ready.is_empty() || is_first && slice.is_zero() => Ok(ready),
-            _ => sleep(&sources, slice, interval),
+        let (interval, is_first) = (slices.polling_interval(), std::mem::take(&mut is_first));
+        let ready = slices.run(slices.next(), |slice, signals| {
+            // Anew for each slice, as another thread or a signal handler may have closed one.
+            let mut sources = objects.iter().map(source).collect::<PyResult<Vec<_>>>()?;
+            sources.extend(signals.map(|fd| Source::Signals(fd.as_raw_fd())));
+            py.detach(move || match if is_first { look(&sources, slice)? } else { Vec::new() } {
+                ready if !ready.is_empty() || is_first && slice.is_zero() => Ok(ready),
+                _ => sleep(&sources, slice, interval),
+            })
         })?;
         if !ready.is_empty() || !slices.pause()? {
             return PyList::new(py, ready.into_iter().map(|index| &objects[index]));
@@ -126,7 +132,12 @@ fn poll(
     for (index, source) in sources.iter().enumerate() {
         let (fd, index) = match source {
             Source::Descriptor(fd) => (*fd, Some(index)),
+            Source::Signals(fd) => (*fd, None),
             Source::Connection(ends) => match attempt(ends) {
+                Ok(Attempt::WaitOn(fd)) if ends.is_of_a_pair() => {
+                    timeout = timeout.min(LONGEST_SLEEP_ON_A_PAIR);
+                    (fd, None)
+                }
                 Ok(Attempt::WaitOn(fd)) => (fd, None),
                 Ok(Attempt::TimedOut) => continue,
                 // At the descriptor limit a connection gets none to sleep on.
@@ -149,7 +160,8 @@ fn poll(
     if polled.is_empty() && timeout.is_zero() {
         return Ok(ready);
     }
-    let timeout = libc::timespec { tv_sec: timeout.as_secs() as _, tv_nsec: timeout.subsec_nanos() as _ };
+    let timeout =
+        libc::timespec { tv_sec: timeout.as_secs().min(1 << 30) as _, tv_nsec: timeout.subsec_nanos() as _ };
     // SAFETY: the call gets the list with its length, and no signal mask.
     if unsafe { libc::ppoll(polled.as_mut_ptr(), polled.len() as _, &timeout, std::ptr::null()) } < 0 {
         let error = io::Error::last_os_error();

@@ -11,6 +11,7 @@ use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::socket::{self, AddressFamily, ControlMessage, MsgFlags, SockFlag, SockType, UnixAddr};
 
 use super::checked::CheckedFd;
+use super::interrupt;
 use super::untrusted::{self, UntrustedFd};
 use crate::error::{During, Error, Result};
 use crate::sys::process::fork::PrivateFd;
@@ -287,7 +288,15 @@ pub(crate) fn status(socket: BorrowedFd<'_>) -> Status {
 /// Sleeps until one of `fds` can be read, a signal arrives, or the time is up. [`Duration::MAX`] sets no timer.
 pub(crate) fn wait_readable<const N: usize>(fds: [BorrowedFd<'_>; N], timeout: Duration) {
     let timeout = (timeout != Duration::MAX).then(|| timeout.min(Duration::from_secs(1 << 30)).into());
-    let _ = ppoll(&mut fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)), timeout, None);
+    let fds = fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+    let _ = interrupt::with_descriptor(|interrupt| match interrupt {
+        None => ppoll(&mut { fds }, timeout, None),
+        Some(fd) => ppoll(
+            &mut Vec::from_iter(fds.into_iter().chain([PollFd::new(fd, PollFlags::POLLIN)])),
+            timeout,
+            None,
+        ),
+    });
 }
 
 /// Whether the peer hangs up within `timeout`.

@@ -8,6 +8,7 @@ use std::time::Duration;
 use crate::error::{Error, Result};
 use crate::reactor::Tuning;
 use crate::ring::Ring;
+use crate::sys::fd::interrupt;
 use crate::sys::fd::socket::Credentials;
 use crate::sys::memory::segment::Backing;
 use crate::sys::process::user::{self, own_uid};
@@ -83,7 +84,7 @@ impl Settings {
 
     /// The longest sleep of a thread that has nothing to look after.
     pub(crate) fn idle_sleep(&self) -> Duration {
-        if self.checks_when_idle { self.check_interval } else { Duration::MAX }
+        if self.checks_when_idle && !interrupt::is_set() { self.check_interval } else { Duration::MAX }
     }
 
     pub(crate) fn reactor_tuning(&self) -> Tuning {
@@ -92,7 +93,8 @@ impl Settings {
     }
 
     pub(crate) fn check_interrupt(&self) -> Result<()> {
-        if self.interrupt.as_ref().is_some_and(|check| check.0()) { Err(Error::Interrupted) } else { Ok(()) }
+        let must_stop = interrupt::is_set() || self.interrupt.as_ref().is_some_and(|check| check.0());
+        if must_stop { Err(Error::Interrupted) } else { Ok(()) }
     }
 }
 
@@ -215,14 +217,7 @@ impl ContextBuilder {
     /// Lets blocking calls be interrupted. A sleeping thread calls `check` after a signal and once each
     /// check interval; if it returns true, the call fails with [`Error::Interrupted`].
     pub fn interrupt(mut self, check: impl Fn() -> bool + Send + Sync + 'static) -> Self {
-        self.0.checks_when_idle = true;
-        self.interrupt_on_signals(check)
-    }
-
-    /// As [`interrupt`](Self::interrupt), without a timer: `check` runs after each sleep that brought nothing.
-    #[doc(hidden)]
-    pub fn interrupt_on_signals(mut self, check: impl Fn() -> bool + Send + Sync + 'static) -> Self {
-        self.0.interrupt = Some(Interrupt(Arc::new(check)));
+        (self.0.interrupt, self.0.checks_when_idle) = (Some(Interrupt(Arc::new(check))), true);
         self
     }
 
