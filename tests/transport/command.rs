@@ -133,12 +133,9 @@ fn doctor_reports_each_check_and_advises_on_a_low_limit() {
 
 #[test]
 fn bench_times_the_loads_that_are_named_beside_a_socket() {
-    let printed = stdout_of(&["bench", "--load", "80 µs,connect", "--seconds", "0.1", "--json"]);
+    let printed = stdout_of(&["bench", "--load", "80us,connect", "--seconds", "0.1", "--json"]);
     let rows = Vec::from_iter(printed.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));
-    assert_eq!(
-        Vec::from_iter(rows.iter().map(|row| &row["load"])),
-        ["a handler of 80 µs", "connect, one call and close"]
-    );
+    assert_eq!(Vec::from_iter(rows.iter().map(|row| &row["load"])), ["handler-80us", "connect"]);
     assert!(rows.iter().all(|row| ["unix", "shmpipe"].iter().all(|side| row[side].as_f64().unwrap() > 0.0)));
     let refused = finish(start(&["bench", "--load", "no such"]), b"");
     assert!(!refused.status.success() && String::from_utf8_lossy(&refused.stderr).contains("no load has"));

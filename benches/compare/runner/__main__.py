@@ -63,6 +63,7 @@ def _arguments() -> argparse.Namespace:
     step("--no-build", action="store_true", help="measure the drivers as they were last built")
     step("--report", action="store_true", help="print what the results file holds, and measure nothing")
     step("--commands", action="store_true", help="print each driver's command, to run under a profiler")
+    step("--loads", type=Path, metavar="FILE", help="only draw the output of `shmpipe bench --load --json`")
     return parser.parse_args()
 
 
@@ -85,6 +86,11 @@ def main() -> int:
     for ending in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(ending, lambda number, _: sys.exit(128 + number))
     args = _arguments()
+    if args.loads:
+        from . import load_plot  # Slow to import.
+
+        load_plot.draw(args.loads, args.svg or args.loads.parent)
+        return 0
     points = _chosen(args)
     if not points:
         sys.exit("no measurement has those rows, cases and sizes together")

@@ -1,4 +1,4 @@
-"""The README's two pictures. They have no background, and colours that read on white and on black."""
+"""The pictures of round trips. They have no background, and colours that read on white and on black."""
 
 import math
 from pathlib import Path
@@ -102,8 +102,14 @@ def _against_idle_cpu(results: Results) -> Axes | None:
     return axes
 
 
+def save(axes: Axes, path: Path) -> None:
+    assert isinstance(axes.figure, Figure)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    axes.figure.savefig(path, transparent=True, metadata={"Date": None, "Creator": None})
+    print(f"drew {path}")
+
+
 def draw(results: Results, directory: Path) -> None:
-    directory.mkdir(parents=True, exist_ok=True)
     pictures = (
         ("latency-size.svg", _against_size, "small, copied and huge"),
         ("latency-idle-cpu.svg", _against_idle_cpu, "small and idle"),
@@ -118,6 +124,4 @@ def draw(results: Results, directory: Path) -> None:
             low, high = (math.log10(limit) for limit in axes.dataLim.intervaly)
             axes.set_ylim(10 ** math.floor(low), 10 ** (high + 0.3))
             axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), labelcolor="linecolor")
-            assert isinstance(axes.figure, Figure)
-            axes.figure.savefig(directory / name, transparent=True, metadata={"Date": None, "Creator": None})
-            print(f"drew {directory / name}")
+            save(axes, directory / name)

@@ -42,7 +42,7 @@ pub struct Bench {
     /// The CPUs of this process and its peer, such as 0,1; one number puts both on it
     #[arg(long, value_delimiter = ',')]
     cpus: Vec<usize>,
-    /// Time a service's loads beside a Unix socket instead: all, or those with one of these words in their name
+    /// Time a service's loads beside a Unix socket instead: all, or those that these words name, such as handler or pairs
     #[arg(long, num_args = 0.., value_delimiter = ',', value_name = "WORDS", conflicts_with_all = ["case", "size", "cpus"])]
     load: Option<Vec<String>>,
     /// How long to run [default: 10, or 25 with --load]
