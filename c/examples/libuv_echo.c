@@ -60,9 +60,9 @@ static void on_client(uv_poll_t *poll, int status, int events) {
   uv_close((uv_handle_t *)poll, NULL);
 
   int fd;
-  check(shmpipe_connection_send_fd(connection, &fd));
+  check(shmpipe_connection_send_ready_fd(connection, &fd));
   uv_poll_init(poll->loop, &room, fd);
-  check(shmpipe_connection_recv_fd(connection, &fd));
+  check(shmpipe_connection_recv_ready_fd(connection, &fd));
   uv_poll_init(poll->loop, &messages, fd);
   uv_poll_start(&messages, UV_READABLE, on_message);
 }

@@ -239,9 +239,11 @@ class Connection : public detail::Handle<shmpipe_connection, shmpipe_connection_
   std::optional<std::string_view> try_recv() { return detail::try_recv(shmpipe_recv, get()); }
   std::vector<Buffer> take_buffers() { return detail::take_all(shmpipe_take_buffer, get()); }
 
-  int recv_fd() { return detail::output<int>(shmpipe_connection_recv_fd, get()); }
-  int send_fd() { return detail::output<int>(shmpipe_connection_send_fd, get()); }
-  shmpipe_credentials peer() const { return detail::output<shmpipe_credentials>(shmpipe_connection_peer, get()); }
+  int recv_ready_fd() { return detail::output<int>(shmpipe_connection_recv_ready_fd, get()); }
+  int send_ready_fd() { return detail::output<int>(shmpipe_connection_send_ready_fd, get()); }
+  shmpipe_credentials peer_credentials() const {
+    return detail::output<shmpipe_credentials>(shmpipe_connection_peer_credentials, get());
+  }
   void close_send() const { check(shmpipe_connection_close_send(get())); }
   void close() const { check(shmpipe_connection_close(get())); }
 
@@ -295,15 +297,15 @@ class Publisher : public detail::Handle<shmpipe_publisher, shmpipe_publisher_fre
   static Publisher bind_unique(const Context& context) { return open(context.get(), nullptr); }
 
   void send(std::string_view message, Timeout timeout = {}) {
-    check(shmpipe_publish(get(), message.data(), message.size(), timeout.nanoseconds()));
+    check(shmpipe_publisher_send(get(), message.data(), message.size(), timeout.nanoseconds()));
   }
   void send_buffers(std::string_view message, const Buffers& buffers, Timeout timeout = {}) {
-    check(shmpipe_publish_buffers(get(), message.data(), message.size(), buffers.data(), buffers.size(),
-                                  timeout.nanoseconds()));
+    check(shmpipe_publisher_send_buffers(get(), message.data(), message.size(), buffers.data(), buffers.size(),
+                                         timeout.nanoseconds()));
   }
   // False if it would have to wait.
   [[nodiscard]] bool try_send(std::string_view message) {
-    return detail::check_unless(SHMPIPE_WOULD_BLOCK, shmpipe_publish(get(), message.data(), message.size(), 0));
+    return detail::check_unless(SHMPIPE_WOULD_BLOCK, shmpipe_publisher_send(get(), message.data(), message.size(), 0));
   }
 
   void wait_for_subscribers(size_t count, Timeout timeout = {}) const {
@@ -359,8 +361,9 @@ class Subscriber : public detail::Handle<shmpipe_subscriber, shmpipe_subscriber_
  private:
   static Subscriber open(const shmpipe_context* context, const std::string& address, Delivery delivery,
                          Timeout timeout) {
+    const uint32_t flags = delivery == Delivery::lossy ? SHMPIPE_SUBSCRIBE_LOSSY : 0;
     return Subscriber(detail::output<shmpipe_subscriber*>(shmpipe_subscribe, context, detail::c_string(address),
-                                                          delivery == Delivery::lossy, timeout.nanoseconds()));
+                                                          flags, timeout.nanoseconds()));
   }
 };
 

@@ -15,7 +15,7 @@ use crate::connection::shmpipe_credentials;
 use crate::context::shmpipe_context;
 use crate::half::Exclusive;
 use crate::listener::{parse_or_invent, spell};
-use crate::result::{Outcome, free, guard, shmpipe_result};
+use crate::result::{Outcome, free, guard, invalid, shmpipe_result};
 
 /// Writes each message once, for any number of subscribers. One thread at a time may make its sending calls.
 pub struct shmpipe_publisher {
@@ -50,7 +50,12 @@ pub struct shmpipe_subscriber_info {
     pub credentials: shmpipe_credentials,
     /// Whether it misses messages in place of holding the publisher back.
     pub lossy: bool,
+    /// Zeros. Later versions may give them a meaning, but never change the size.
+    pub reserved: [u64; 4],
 }
+
+/// A flag of `shmpipe_subscribe`: miss messages in place of holding the publisher back.
+pub const SHMPIPE_SUBSCRIBE_LOSSY: u32 = 1;
 
 #[inline(always)]
 fn sending(
@@ -108,7 +113,7 @@ pub extern "C" fn shmpipe_publisher_address(
 /// Sends a message, waiting while a subscriber that is not lossy is a ring behind. After a failure none gets any
 /// part of it. With a timeout of 0, one that could never fit the ring at once is SHMPIPE_TOO_LARGE. A sending call.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn shmpipe_publish(
+pub unsafe extern "C" fn shmpipe_publisher_send(
     publisher: Option<&shmpipe_publisher>,
     bytes: *const c_void,
     length: usize,
@@ -126,10 +131,10 @@ pub unsafe extern "C" fn shmpipe_publish(
     })
 }
 
-/// As `shmpipe_publish`, with `count` buffers, whose handles stay the caller's. With a timeout of 0, keep the
+/// As `shmpipe_publisher_send`, with `count` buffers, whose handles stay the caller's. With a timeout of 0, keep the
 /// message under half the ring. A sending call.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn shmpipe_publish_buffers(
+pub unsafe extern "C" fn shmpipe_publisher_send_buffers(
     publisher: Option<&shmpipe_publisher>,
     bytes: *const c_void,
     length: usize,
@@ -148,7 +153,7 @@ pub unsafe extern "C" fn shmpipe_publish_buffers(
     })
 }
 
-/// As `shmpipe_connection_send_fd`. A sending call.
+/// As `shmpipe_connection_send_ready_fd`. A sending call.
 #[unsafe(no_mangle)]
 pub extern "C" fn shmpipe_publisher_fd(
     publisher: Option<&shmpipe_publisher>,
@@ -187,7 +192,13 @@ pub unsafe extern "C" fn shmpipe_publisher_subscribers(
         required(count, "count")?.write(all.len());
         for (index, each) in all.into_iter().take(capacity).enumerate() {
             let credentials = each.credentials.into();
-            let info = shmpipe_subscriber_info { id: each.id, lag: each.lag, credentials, lossy: each.lossy };
+            let info = shmpipe_subscriber_info {
+                id: each.id,
+                lag: each.lag,
+                credentials,
+                lossy: each.lossy,
+                reserved: [0; 4],
+            };
             // SAFETY: the caller has room for `capacity` of them.
             unsafe { room.add(index).write(info) };
         }
@@ -220,21 +231,24 @@ pub extern "C" fn shmpipe_publisher_free(publisher: Option<Box<shmpipe_publisher
     free(publisher);
 }
 
-/// Subscribes to the publisher at `address`, and waits for its answer; that needs a timeout other than 0. A `lossy`
-/// subscriber misses messages in place of holding the publisher back. `context` may be NULL. Any thread may call
-/// it. Free the subscriber with `shmpipe_subscriber_free`.
+/// Subscribes to the publisher at `address`, and waits for its answer; that needs a timeout other than 0. `flags`
+/// is 0 or SHMPIPE_SUBSCRIBE_LOSSY. `context` may be NULL. Any thread may call it. Free the subscriber with
+/// `shmpipe_subscriber_free`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn shmpipe_subscribe(
     context: Option<&shmpipe_context>,
     address: *const c_char,
-    lossy: bool,
+    flags: u32,
     timeout: i64,
     subscriber: Option<&mut MaybeUninit<*mut shmpipe_subscriber>>,
 ) -> shmpipe_result {
     give(subscriber, "subscriber", || {
         // SAFETY: the caller passes a string or NULL.
         let (address, wait) = (unsafe { parse_address(address) }?, Wait::of(timeout)?);
-        let options = Subscriber::options().lossy(lossy).timeout(wait.duration());
+        if flags & !SHMPIPE_SUBSCRIBE_LOSSY != 0 {
+            return Err(invalid(format!("flags has bits that this version does not know: {flags:#x}")));
+        }
+        let options = Subscriber::options().lossy(flags != 0).timeout(wait.duration());
         let options = match context {
             Some(handle) => options.context(&handle.context),
             None => options,
@@ -268,7 +282,7 @@ pub extern "C" fn shmpipe_subscriber_recv(
                 Wait::For(timeout) => subscriber.recv_into_timeout(message, timeout),
             };
             if let Err(Error::Lagged { missed: count, .. }) = received {
-                *missed = missed.saturating_add(count);
+                *missed = count;
             }
             received?;
             (*bytes, *length) = (message.as_ptr(), message.len());
@@ -277,7 +291,7 @@ pub extern "C" fn shmpipe_subscriber_recv(
     })
 }
 
-/// How many messages all its SHMPIPE_LAGGED results have stood for. A receiving call.
+/// How many messages its last SHMPIPE_LAGGED stood for; 0 before the first. A receiving call.
 #[unsafe(no_mangle)]
 pub extern "C" fn shmpipe_subscriber_missed(
     subscriber: Option<&shmpipe_subscriber>,
@@ -303,7 +317,7 @@ pub extern "C" fn shmpipe_subscriber_take_buffer(
     })
 }
 
-/// As `shmpipe_connection_recv_fd`. A receiving call.
+/// As `shmpipe_connection_recv_ready_fd`. A receiving call.
 #[unsafe(no_mangle)]
 pub extern "C" fn shmpipe_subscriber_fd(
     subscriber: Option<&shmpipe_subscriber>,

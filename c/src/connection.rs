@@ -109,7 +109,7 @@ pub unsafe extern "C" fn shmpipe_connect_timeout(
 
 /// Says who is at the other end. Any thread may call it.
 #[unsafe(no_mangle)]
-pub extern "C" fn shmpipe_connection_peer(
+pub extern "C" fn shmpipe_connection_peer_credentials(
     connection: Option<&shmpipe_connection>,
     peer: Option<&mut MaybeUninit<shmpipe_credentials>>,
 ) -> shmpipe_result {

@@ -119,7 +119,8 @@ pub extern "C" fn shmpipe_settings_set_spin(
     change(settings, |builder| Ok(builder.spin(Wait::of(nanoseconds)?.duration())))
 }
 
-/// How often a sleeping thread looks for a dead peer: at least 1 ms, and -1 never looks.
+/// How often a sender looks for a dead peer, and a waiting thread for a damaged ring, also while idle: at least
+/// 1 ms, and -1 never looks. The default is 100 ms, and only while there is traffic.
 #[unsafe(no_mangle)]
 pub extern "C" fn shmpipe_settings_set_check_interval(
     settings: Option<&mut shmpipe_settings>,

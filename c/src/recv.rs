@@ -141,7 +141,7 @@ pub extern "C" fn shmpipe_take_buffer(
 /// always, but from a SHMPIPE_WOULD_BLOCK until there is news. It is the connection's: only watch it. A receiving
 /// call.
 #[unsafe(no_mangle)]
-pub extern "C" fn shmpipe_connection_recv_fd(
+pub extern "C" fn shmpipe_connection_recv_ready_fd(
     connection: Option<&shmpipe_connection>,
     fd: Option<&mut MaybeUninit<c_int>>,
 ) -> shmpipe_result {

@@ -50,6 +50,9 @@ pub enum shmpipe_result {
     SHMPIPE_LAGGED = 17,
     /// The publisher has stopped serving this subscriber.
     SHMPIPE_DISCONNECTED = 18,
+    /// Never returned. It lets the type hold the results of later versions.
+    #[expect(dead_code, reason = "only the header needs it")]
+    SHMPIPE_RESULT_MAX = 0x7fff_ffff,
 }
 
 pub enum Failure {

@@ -133,7 +133,7 @@ pub unsafe extern "C" fn shmpipe_send_buffers(
 }
 
 /// For an event loop: sends as much of a message of any size as there is room for, and never waits. After
-/// SHMPIPE_WOULD_BLOCK, watch `shmpipe_connection_send_fd` and call `shmpipe_send_continue`. `bytes` must stay as
+/// SHMPIPE_WOULD_BLOCK, watch `shmpipe_connection_send_ready_fd` and call `shmpipe_send_continue`. `bytes` must stay as
 /// they are until that gives another result, or until another send drops this message, of which the peer then
 /// gets no part. `buffers` may be NULL if `count` is 0. A sending call.
 #[unsafe(no_mangle)]
@@ -165,7 +165,7 @@ pub extern "C" fn shmpipe_send_continue(connection: Option<&shmpipe_connection>)
 /// SHMPIPE_WOULD_BLOCK: it is readable when another try is due. It is the connection's: only watch it. A sending
 /// call.
 #[unsafe(no_mangle)]
-pub extern "C" fn shmpipe_connection_send_fd(
+pub extern "C" fn shmpipe_connection_send_ready_fd(
     connection: Option<&shmpipe_connection>,
     fd: Option<&mut MaybeUninit<c_int>>,
 ) -> shmpipe_result {

@@ -81,7 +81,7 @@ static void messages_of_any_size_cross_between_processes(void) {
     expect(server, pattern, sizes[index]);
   }
   shmpipe_credentials peer;
-  OK(shmpipe_connection_peer(server, &peer));
+  OK(shmpipe_connection_peer_credentials(server, &peer));
   CHECK(peer.pid == (uint32_t)child && peer.uid == geteuid() && peer.gid == getegid());
 
   OK(shmpipe_connection_close_send(server));
@@ -135,7 +135,7 @@ static void a_message_that_does_not_fit_is_kept(void) {
   connect_both();
   for (int watched = 0; watched < 2; watched++) {
     int fd;
-    if (watched) OK(shmpipe_connection_recv_fd(client, &fd));
+    if (watched) OK(shmpipe_connection_recv_ready_fd(client, &fd));
     char *room = malloc(10);
     shmpipe_buffer *buffer;
     OK(shmpipe_buffer_new(7, &buffer));
@@ -220,8 +220,8 @@ static void descriptors_tell_when_to_try_again(void) {
   CHECK(is_readable(clients, -1));
   shmpipe_connection_free(second);
 
-  OK(shmpipe_connection_recv_fd(client, &messages));
-  OK(shmpipe_connection_send_fd(server, &room));
+  OK(shmpipe_connection_recv_ready_fd(client, &messages));
+  OK(shmpipe_connection_send_ready_fd(server, &room));
   GIVES(SHMPIPE_WOULD_BLOCK, shmpipe_recv(client, 0, &bytes, &length));
   CHECK(!is_readable(messages, 0));
   int sent = 0;
@@ -252,7 +252,7 @@ static void a_connection_survives_a_descriptor_that_cannot_be_made(void) {
   struct rlimit limit;
   int fd;
   CHECK(getrlimit(RLIMIT_NOFILE, &limit) == 0 && setrlimit(RLIMIT_NOFILE, &(struct rlimit){0, limit.rlim_max}) == 0);
-  GIVES(SHMPIPE_EXHAUSTED, shmpipe_connection_recv_fd(server, &fd));
+  GIVES(SHMPIPE_EXHAUSTED, shmpipe_connection_recv_ready_fd(server, &fd));
   CHECK(setrlimit(RLIMIT_NOFILE, &limit) == 0);
   OK(shmpipe_send(client, "still", 5, -1));
   expect(server, "still", 5);
@@ -398,9 +398,9 @@ static void a_missing_pointer_beside_good_handles_is_refused(void) {
       shmpipe_connect(NULL, NULL, &(shmpipe_connection *){NULL}),
       shmpipe_accept(listener, -1, NULL),
       shmpipe_listener_address(listener, NULL),
-      shmpipe_connection_peer(server, NULL),
-      shmpipe_connection_recv_fd(server, NULL),
-      shmpipe_connection_send_fd(server, NULL),
+      shmpipe_connection_peer_credentials(server, NULL),
+      shmpipe_connection_recv_ready_fd(server, NULL),
+      shmpipe_connection_send_ready_fd(server, NULL),
       shmpipe_recv(server, -1, NULL, &length),
       shmpipe_recv(server, -1, &bytes, NULL),
       shmpipe_recv_into(server, -1, NULL, 4, &length),

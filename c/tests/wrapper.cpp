@@ -31,7 +31,7 @@ static void messages_cross_and_a_destructor_closes() {
   CHECK(!listener.try_accept());
   std::optional client = Connection::connect(listener.address());
   Connection server = listener.accept(30s);
-  CHECK(!server.try_recv() && server.peer().pid == static_cast<uint32_t>(getpid()));
+  CHECK(!server.try_recv() && server.peer_credentials().pid == static_cast<uint32_t>(getpid()));
 
   client->send(std::string("a\0b", 3));
   char one[] = "one", two[] = "two", room[6];
@@ -40,7 +40,7 @@ static void messages_cross_and_a_destructor_closes() {
   CHECK(client->try_send("last"));
   client.reset();
 
-  pollfd watched{server.recv_fd(), POLLIN, 0};
+  pollfd watched{server.recv_ready_fd(), POLLIN, 0};
   CHECK(poll(&watched, 1, -1) == 1 && server.try_recv() == std::string("a\0b", 3));
   CHECK(thrown_by([&] { server.recv_into(room, 5); }) == SHMPIPE_TOO_LARGE);
   CHECK(std::string_view(room, server.recv_into(room, 6)) == "onetwo" && server.recv() == "last");
@@ -125,6 +125,12 @@ static void a_slow_subscriber_holds_the_publisher_back_and_a_lossy_one_lags() {
   CHECK(poll(&messages, 1, -1) == 1 && thrown_by([&] { lossy.recv(); }) == SHMPIPE_LAGGED);
   while (lossy.try_recv()) received++;
   CHECK(lossy.missed() > 0 && lossy.missed() + received == sent);
+  for (uint64_t more = 0; more < sent; more++) publisher.send(message);
+  CHECK(thrown_by([&] { lossy.recv(); }) == SHMPIPE_LAGGED);
+  for (received = 0; lossy.try_recv();) received++;
+  CHECK(lossy.missed() + received == sent);
+  shmpipe_subscriber* refused;
+  CHECK(shmpipe_subscribe(nullptr, publisher.address().c_str(), 2, -1, &refused) == SHMPIPE_INVALID_ARGUMENT);
   lossy.close();
   CHECK(thrown_by([&] { lossy.recv(); }) == SHMPIPE_CLOSED);
 }

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import operator
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 from . import _native
 from ._asyncio import Waits, asyncio
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 class Lagged(Exception):
     """A lossy subscriber was overtaken. The next receive goes on after the gap."""
 
+    __module__ = "shmpipe"
+
     def __init__(self, missed: int) -> None:
         super().__init__(missed)
         #: Exactly how many messages the gap holds.
@@ -26,13 +29,17 @@ class Lagged(Exception):
         return f"the subscriber fell behind, and missed {self.missed} of the publisher's messages"
 
 
-class SubscriberInfo(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class SubscriberInfo:
     """One subscriber, at the moment of `Publisher.subscribers`."""
+
+    __module__ = "shmpipe"
 
     id: int
     #: `None` if it is in a PID namespace that this process cannot see.
     pid: int | None
     uid: int
+    gid: int
     lossy: bool
     #: How many of the messages for it are still to be received or reported missed.
     lag: int
@@ -71,6 +78,8 @@ class Publisher(_End, _native.Publisher):
     root, and the user ids in `allow_users`; or everyone, if that is "any".
     """
 
+    __module__ = "shmpipe"
+
     def __new__(
         cls, address: Address | None = None, *, capacity: int | None = None, allow_users: Users = ()
     ) -> Self:
@@ -78,7 +87,10 @@ class Publisher(_End, _native.Publisher):
 
     def subscribers(self) -> list[SubscriberInfo]:
         """The subscribers and their lags, oldest first. It works while another thread's send is held up."""
-        return [SubscriberInfo(*fields) for fields in self._subscribers()]
+        return [
+            SubscriberInfo(id=id_, pid=pid, uid=uid, gid=gid, lossy=lossy, lag=lag)
+            for id_, pid, uid, gid, lossy, lag in self._subscribers()
+        ]
 
     async def send_async(self, obj: object) -> None:
         """As `send`. If it is cancelled, no subscriber gets any part of the message."""
@@ -98,7 +110,7 @@ class Publisher(_End, _native.Publisher):
         async with asyncio.timeout(timeout):
             while isinstance(descriptor := watch.step(), int):
                 await Waits().readable(descriptor, stays=False)
-        return operator.index(count)
+        return max(operator.index(count), len(self._subscribers()))
 
 
 class Subscriber(_End, _native.Subscriber):
@@ -108,17 +120,19 @@ class Subscriber(_End, _native.Subscriber):
     wait for a publisher that is stopped. The publisher must be of this user, of root, or of `allow_users`.
     """
 
+    __module__ = "shmpipe"
+
     def __new__(
-        cls, address: Address, lossy: bool = False, *, timeout: float | None = None, allow_users: Users = ()
+        cls, address: Address, *, lossy: bool = False, timeout: float | None = None, allow_users: Users = ()
     ) -> Self:
         return super().__new__(cls, _text(address), bool(lossy), timeout, allow_users, Lagged)
 
     @classmethod
     async def connect_async(
-        cls, address: Address, lossy: bool = False, *, timeout: float | None = None, allow_users: Users = ()
+        cls, address: Address, *, lossy: bool = False, timeout: float | None = None, allow_users: Users = ()
     ) -> Self:
         """As `Subscriber(address)`, which keeps the loop for as long as the publisher is stopped."""
-        return await asyncio.to_thread(cls, address, lossy, timeout=timeout, allow_users=allow_users)
+        return await asyncio.to_thread(cls, address, lossy=lossy, timeout=timeout, allow_users=allow_users)
 
     async def recv_async(self) -> Any:
         """As `recv`. If it is cancelled, no message is lost."""

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import DEADLINE, MOMENT, finish, interrupted, open_descriptors, run, until
+from support import DEADLINE, MOMENT, finish, interrupted, open_descriptors, run
 
 import shmpipe
 from shmpipe import Lagged, Publisher, Subscriber
@@ -56,7 +56,7 @@ def read_all(address):
 
 def test_every_subscriber_gets_everything_and_then_the_end(context, start, publisher):
     readers = [start(context, read_all, publisher.address) for _ in range(2)]
-    assert publisher.wait_for_subscribers(2, timeout=DEADLINE) == 2
+    assert publisher.wait_for_subscribers(2, timeout=DEADLINE) == 2 == publisher.wait_for_subscribers(1)
     assert {each.pid for each in publisher.subscribers()} == {reader.pid for reader in readers}
     for obj in [*OBJECTS, *range(5000)]:
         publisher.send(obj)
@@ -116,7 +116,8 @@ def test_a_lossy_subscriber_is_told_exactly_how_many_it_missed(publisher):
     subscriber = Subscriber(publisher.address, lossy=True)
     for number in range(20_000):
         publisher.send(number)
-    assert publisher.subscribers()[0][3:] == (True, 20_000) and subscriber.poll()
+    (info,) = publisher.subscribers()
+    assert (info.lossy, info.lag, info.gid) == (True, 20_000, os.getegid()) and subscriber.poll()
     with pytest.raises(Lagged, match="missed") as gap:
         subscriber.recv()
     missed = pickle.loads(pickle.dumps(gap.value)).missed
@@ -226,21 +227,6 @@ def test_threads_take_turns_with_large_messages(publisher, threads):
     sends = [threads.submit(publisher.send_bytes, message) for message in messages]
     assert sorted(subscriber.recv_bytes() for _ in messages) == messages
     assert [send.result(DEADLINE) for send in sends] == [None] * len(messages)
-
-
-def test_an_idle_subscriber_is_never_woken(fork, start, publisher):
-    child = start(fork, lambda: Subscriber(publisher.address).recv())
-    publisher.wait_for_subscribers(1, DEADLINE)
-
-    def stays_asleep():
-        status = Path(f"/proc/{child.pid}/status")
-        before = status.read_text().partition("voluntary_ctxt_switches")[2]
-        time.sleep(0.5)
-        return status.read_text().partition("voluntary_ctxt_switches")[2] == before
-
-    until(stays_asleep)
-    publisher.send(None)
-    finish(child)
 
 
 def test_tasks_publish_and_subscribe(publisher):

@@ -88,3 +88,20 @@ fn the_stream_goes_on_after_a_gap_and_ends_after_a_disconnection() {
         assert_fails!(Subscriber::connect_with(&hasty, never_accepts.address()).await, Error::TimedOut);
     });
 }
+
+#[test]
+fn ends_and_their_futures_can_move_between_threads() {
+    fn is_shareable<T: Send + Sync>() {}
+    is_shareable::<(broadcast::PublisherHandle, broadcast::SubscriberHandle, shmpipe::ShutdownHandle)>();
+    let (_deadline, [_, runtime]) = (deadline(), runtimes());
+    let publisher = publisher();
+    let subscriber = connect(&publisher.address().to_string(), false);
+    let received = runtime.block_on(runtime.spawn(async move {
+        let (mut publisher, mut subscriber) =
+            (Publisher::from_blocking(publisher)?, Subscriber::from_blocking(subscriber)?);
+        publisher.wait_for_subscribers(1).await?;
+        publisher.send(b"moved").await?;
+        subscriber.recv().await
+    }));
+    assert_eq!(received.unwrap().unwrap(), b"moved");
+}

@@ -27,30 +27,30 @@ class End(Connection):
     """A shmpipe connection on which ordinary arrays are values. Its `fileno()` serves only for `select`."""
 
     def __init__(self, channel: _connection.Connection) -> None:
-        self.channel = channel
+        self._channel = channel
         self._readable, self._writable = channel.readable, channel.writable
 
     @property
     def closed(self) -> bool:
-        return self.channel.closed
+        return self._channel.closed
 
     def close(self) -> None:
-        self.channel.close()
+        self._channel.close()
 
     def fileno(self) -> int:
-        return self.channel.fileno()
+        return self._channel.fileno()
 
     def send(self, obj: Any) -> None:
-        self.channel.send(Packed(obj, True))
+        self._channel.send(Packed(obj, True))
 
     def send_bytes(self, buf: ReadableBuffer, offset: int = 0, size: int | None = None) -> None:
-        self.channel.send_bytes(buf, offset, size)
+        self._channel.send_bytes(buf, offset, size)
 
     def recv(self) -> Any:
-        return self.channel.recv()
+        return self._channel.recv()
 
     def recv_bytes(self, maxlength: int | None = None) -> bytes:
-        message, attachments = self.channel._recv_parts(maxlength)
+        message, attachments = self._channel._recv_parts(maxlength)
         if not attachments:
             return message
         # What `send` sent is read as bytes, to be loaded or passed on, so they must hold its arrays.
@@ -60,17 +60,17 @@ class End(Connection):
         return whole
 
     def recv_bytes_into(self, buf: Any, offset: int = 0) -> int:
-        return self.channel.recv_bytes_into(buf, offset)
+        return self._channel.recv_bytes_into(buf, offset)
 
     def poll(self, timeout: float | None = 0.0) -> bool:
-        return self.channel.poll(timeout)
+        return self._channel.poll(timeout)
 
-    def waitable(self) -> Any:
+    def _waitable(self) -> Any:
         """What `shmpipe.wait` can best watch for this end."""
-        return self.channel
+        return self._channel
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.channel,)
+        return type(self), (self._channel,)
 
 
 class Direction:
@@ -108,7 +108,7 @@ class SocketEnd(End):
 
     def close(self) -> None:
         self._handle = None
-        self.channel.close()
+        self._channel.close()
         self._socket.close()
 
     # The standard class calls it when it is dropped.
@@ -124,42 +124,42 @@ class SocketEnd(End):
         return self._handle
 
     def send(self, obj: Any) -> None:
-        self._send_with(self.channel.send, Packed(obj, True))
+        self._send_with(self._channel.send, Packed(obj, True))
 
     def send_bytes(self, buf: ReadableBuffer, offset: int = 0, size: int | None = None) -> None:
         if offset or size is not None or type(buf) is not bytes:
             # The standard class checks them, before a notice is written, and calls `_send_bytes`.
             Connection.send_bytes(self, buf, offset, size)
         else:
-            self._send_with(self.channel.send_bytes, buf)
+            self._send_with(self._channel.send_bytes, buf)
 
     def _send_bytes(self, buf: memoryview) -> None:
-        self._send_with(self.channel.send_bytes, buf)
+        self._send_with(self._channel.send_bytes, buf)
 
     def recv(self) -> Any:
-        return self._receive_with(self.channel.recv)
+        return self._receive_with(self._channel.recv)
 
     def recv_bytes(self, maxlength: int | None = None) -> bytes:
         message: bytes = self._receive_with(End.recv_bytes, self, maxlength)
         return message
 
     def recv_bytes_into(self, buf: Any, offset: int = 0) -> int:
-        length: int = self._receive_with(self.channel.recv_bytes_into, buf, offset)
+        length: int = self._receive_with(self._channel.recv_bytes_into, buf, offset)
         return length
 
     def poll(self, timeout: float | None = 0.0) -> bool:
         if self._is_exposed:
-            return self.channel.poll() or bool(_wait.wait([self], timeout))
-        arrived: bool = self._receive_with(self.channel.poll, timeout)
+            return self._channel.poll() or bool(_wait.wait([self], timeout))
+        arrived: bool = self._receive_with(self._channel.poll, timeout)
         return arrived
 
-    def waitable(self) -> Any:
-        return self if self._is_exposed else self.channel
+    def _waitable(self) -> Any:
+        return self if self._is_exposed else self._channel
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._handle is None:
             raise OSError("handle is closed")
-        return _adopt, (self.channel, Descriptor(self._handle, self), self._incoming, self._outgoing)
+        return _adopt, (self._channel, Descriptor(self._handle, self), self._incoming, self._outgoing)
 
     def _send_with(self, send: Callable[[Any], None], message: object) -> None:
         outgoing = self._outgoing
@@ -189,7 +189,7 @@ class SocketEnd(End):
     def _remove_notices(self) -> None:
         notices = self._incoming.notices
         try:
-            while (count := notices.value) and (count > 1 or not self.channel.poll()):
+            while (count := notices.value) and (count > 1 or not self._channel.poll()):
                 # What the user wrote to the socket is for the user to read.
                 if self._socket.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT) != _NOTICE:
                     return
@@ -204,9 +204,9 @@ class SocketEnd(End):
         end = time.monotonic() + _SENDER_PATIENCE_SECONDS
         while self._incoming.sending.locked():
             os.sched_yield()
-            if self.channel.poll() or time.monotonic() > end:
+            if self._channel.poll() or time.monotonic() > end:
                 return True
-        return self.channel.poll()
+        return self._channel.poll()
 
 
 def _adopt(

@@ -29,7 +29,7 @@ def Pipe(duplex: bool = True) -> tuple[Connection, Connection]:
 def wait(object_list: Iterable[_Waitable], timeout: float | None = None) -> list[_Waitable]:
     """Waits until some of the objects are ready to read, and returns those. After `timeout`, none."""
     objects = list(object_list)
-    watched: list[Any] = [item.waitable() if isinstance(item, End) else item for item in objects]
+    watched: list[Any] = [item._waitable() if isinstance(item, End) else item for item in objects]
     ready = set(map(id, _wait.wait(watched, timeout)))
     return [item for item, stand_in in zip(objects, watched, strict=True) if id(stand_in) in ready]
 

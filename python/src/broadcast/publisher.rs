@@ -109,14 +109,16 @@ impl Publisher {
         with_bytes(buf, |bytes| self.publish(buf.py(), part(bytes, offset, size)?, &[], timeout))
     }
 
-    /// Waits until there are at least `count` subscribers, and returns `count`; or raises `TimeoutError`.
+    /// Waits until there are at least `count` subscribers, and returns how many; or raises `TimeoutError`.
     #[pyo3(signature = (count, timeout=None))]
     fn wait_for_subscribers(&self, py: Python<'_>, count: i64, timeout: Option<f64>) -> PyResult<usize> {
         let (handle, wanted) = (self.handle()?, crate::error::count(count)?);
         let waited = sleeping(py, wait::timeout(timeout)?, |slice| {
             Ok(py.detach(|| handle.wait_for_subscribers(wanted, Some(slice))))
         });
-        waited?.map(|()| wanted).map_err(|error| self.end.failure(error, exception))
+        waited?
+            .map(|()| handle.subscribers().len().max(wanted))
+            .map_err(|error| self.end.failure(error, exception))
     }
 
     /// Stops serving the subscriber with this `id`, whose calls then raise `ConnectionAbortedError`.
@@ -136,11 +138,20 @@ impl Publisher {
         self.end.is_closed()
     }
 
-    #[expect(clippy::type_complexity, reason = "the fields of the package's named tuple")]
-    fn _subscribers(&self) -> PyResult<Vec<(u64, Option<u32>, u32, bool, u64)>> {
+    #[expect(clippy::type_complexity, reason = "the fields of the package's `SubscriberInfo`")]
+    fn _subscribers(&self) -> PyResult<Vec<(u64, Option<u32>, u32, u32, bool, u64)>> {
         let all = self.handle()?.subscribers().into_iter();
         Ok(all
-            .map(|each| (each.id, each.credentials.pid, each.credentials.uid, each.lossy, each.lag))
+            .map(|each| {
+                (
+                    each.id,
+                    each.credentials.pid,
+                    each.credentials.uid,
+                    each.credentials.gid,
+                    each.lossy,
+                    each.lag,
+                )
+            })
             .collect())
     }
 
