@@ -19,7 +19,7 @@
 
 /* Generated from c/src by cbindgen. After a change there, run c/install --header. */
 #define SHMPIPE_MAJOR 0
-#define SHMPIPE_MINOR 1
+#define SHMPIPE_MINOR 2
 #define SHMPIPE_PATCH 0
 
 
@@ -27,6 +27,9 @@
 #include <stddef.h>
 #include <stdint.h>
 #include <sys/uio.h>
+
+// A flag of `shmpipe_subscribe`: miss messages in place of holding the publisher back.
+#define SHMPIPE_SUBSCRIBE_LOSSY 1
 
 // How a call ended. Later versions may add results; the numbers never change.
 typedef enum shmpipe_result {
@@ -68,6 +71,8 @@ typedef enum shmpipe_result {
     SHMPIPE_LAGGED = 17,
     // The publisher has stopped serving this subscriber.
     SHMPIPE_DISCONNECTED = 18,
+    // Never returned. It lets the type hold the results of later versions.
+    SHMPIPE_RESULT_MAX = 2147483647,
 } shmpipe_result;
 
 // Memory that crosses to another process without a copy. Any threads may use a handle at once; those who hold
@@ -124,6 +129,8 @@ typedef struct shmpipe_subscriber_info {
     struct shmpipe_credentials credentials;
     // Whether it misses messages in place of holding the publisher back.
     bool lossy;
+    // Zeros. Later versions may give them a meaning, but never change the size.
+    uint64_t reserved[4];
 } shmpipe_subscriber_info;
 
 // Gets a connection, to free with `shmpipe_callback_connection_free`, or NULL after a failure.
@@ -159,21 +166,21 @@ enum shmpipe_result shmpipe_publisher_address(const struct shmpipe_publisher *pu
 
 // Sends a message, waiting while a subscriber that is not lossy is a ring behind. After a failure none gets any
 // part of it. With a timeout of 0, one that could never fit the ring at once is SHMPIPE_TOO_LARGE. A sending call.
-enum shmpipe_result shmpipe_publish(const struct shmpipe_publisher *publisher,
-                                    const void *bytes,
-                                    size_t length,
-                                    int64_t timeout);
+enum shmpipe_result shmpipe_publisher_send(const struct shmpipe_publisher *publisher,
+                                           const void *bytes,
+                                           size_t length,
+                                           int64_t timeout);
 
-// As `shmpipe_publish`, with `count` buffers, whose handles stay the caller's. With a timeout of 0, keep the
+// As `shmpipe_publisher_send`, with `count` buffers, whose handles stay the caller's. With a timeout of 0, keep the
 // message under half the ring. A sending call.
-enum shmpipe_result shmpipe_publish_buffers(const struct shmpipe_publisher *publisher,
-                                            const void *bytes,
-                                            size_t length,
-                                            const struct shmpipe_buffer *const *buffers,
-                                            size_t count,
-                                            int64_t timeout);
+enum shmpipe_result shmpipe_publisher_send_buffers(const struct shmpipe_publisher *publisher,
+                                                   const void *bytes,
+                                                   size_t length,
+                                                   const struct shmpipe_buffer *const *buffers,
+                                                   size_t count,
+                                                   int64_t timeout);
 
-// As `shmpipe_connection_send_fd`. A sending call.
+// As `shmpipe_connection_send_ready_fd`. A sending call.
 enum shmpipe_result shmpipe_publisher_fd(const struct shmpipe_publisher *publisher, int *fd);
 
 // Waits until there are at least `count` subscribers. Any thread may call it.
@@ -198,12 +205,12 @@ enum shmpipe_result shmpipe_publisher_close(const struct shmpipe_publisher *publ
 // Closes and frees the publisher. What was sent still arrives.
 void shmpipe_publisher_free(struct shmpipe_publisher *publisher);
 
-// Subscribes to the publisher at `address`, and waits for its answer; that needs a timeout other than 0. A `lossy`
-// subscriber misses messages in place of holding the publisher back. `context` may be NULL. Any thread may call
-// it. Free the subscriber with `shmpipe_subscriber_free`.
+// Subscribes to the publisher at `address`, and waits for its answer; that needs a timeout other than 0. `flags`
+// is 0 or SHMPIPE_SUBSCRIBE_LOSSY. `context` may be NULL. Any thread may call it. Free the subscriber with
+// `shmpipe_subscriber_free`.
 enum shmpipe_result shmpipe_subscribe(const struct shmpipe_context *context,
                                       const char *address,
-                                      bool lossy,
+                                      uint32_t flags,
                                       int64_t timeout,
                                       struct shmpipe_subscriber **subscriber);
 
@@ -214,14 +221,14 @@ enum shmpipe_result shmpipe_subscriber_recv(const struct shmpipe_subscriber *sub
                                             const uint8_t **bytes,
                                             size_t *length);
 
-// How many messages all its SHMPIPE_LAGGED results have stood for. A receiving call.
+// How many messages its last SHMPIPE_LAGGED stood for; 0 before the first. A receiving call.
 enum shmpipe_result shmpipe_subscriber_missed(const struct shmpipe_subscriber *subscriber, uint64_t *missed);
 
 // As `shmpipe_take_buffer`. A receiving call.
 enum shmpipe_result shmpipe_subscriber_take_buffer(const struct shmpipe_subscriber *subscriber,
                                                    struct shmpipe_buffer **buffer);
 
-// As `shmpipe_connection_recv_fd`. A receiving call.
+// As `shmpipe_connection_recv_ready_fd`. A receiving call.
 enum shmpipe_result shmpipe_subscriber_fd(const struct shmpipe_subscriber *subscriber, int *fd);
 
 // Lets the publisher go on without the subscriber. A receive that waits gets SHMPIPE_CLOSED. Any thread may call it.
@@ -315,8 +322,8 @@ enum shmpipe_result shmpipe_connect_timeout(const struct shmpipe_context *contex
                                             struct shmpipe_connection **connection);
 
 // Says who is at the other end. Any thread may call it.
-enum shmpipe_result shmpipe_connection_peer(const struct shmpipe_connection *connection,
-                                            struct shmpipe_credentials *peer);
+enum shmpipe_result shmpipe_connection_peer_credentials(const struct shmpipe_connection *connection,
+                                                        struct shmpipe_credentials *peer);
 
 // Closes the sending direction. The peer gets all that was sent and then SHMPIPE_CLOSED, and can still answer.
 // Any thread may call it.
@@ -361,7 +368,8 @@ enum shmpipe_result shmpipe_settings_set_handshake_timeout(struct shmpipe_settin
 // How long a waiting thread may spin before it sleeps: at most 1 s, and 0 never spins.
 enum shmpipe_result shmpipe_settings_set_spin(struct shmpipe_settings *settings, int64_t nanoseconds);
 
-// How often a sleeping thread looks for a dead peer: at least 1 ms, and -1 never looks.
+// How often a sender looks for a dead peer, and a waiting thread for a damaged ring, also while idle: at least
+// 1 ms, and -1 never looks. The default is 100 ms, and only while there is traffic.
 enum shmpipe_result shmpipe_settings_set_check_interval(struct shmpipe_settings *settings,
                                                         int64_t nanoseconds);
 
@@ -456,8 +464,8 @@ enum shmpipe_result shmpipe_take_buffer(const struct shmpipe_connection *connect
 // A descriptor for poll, epoll or libuv, which is readable when a receive with a timeout of 0 is worth trying:
 // always, but from a SHMPIPE_WOULD_BLOCK until there is news. It is the connection's: only watch it. A receiving
 // call.
-enum shmpipe_result shmpipe_connection_recv_fd(const struct shmpipe_connection *connection,
-                                               int *fd);
+enum shmpipe_result shmpipe_connection_recv_ready_fd(const struct shmpipe_connection *connection,
+                                                     int *fd);
 
 // This thread's last failure, in words; empty if it has had none. Never NULL. The text is the library's,
 // and lasts until another call fails on this thread.
@@ -490,7 +498,7 @@ enum shmpipe_result shmpipe_send_buffers(const struct shmpipe_connection *connec
                                          int64_t timeout);
 
 // For an event loop: sends as much of a message of any size as there is room for, and never waits. After
-// SHMPIPE_WOULD_BLOCK, watch `shmpipe_connection_send_fd` and call `shmpipe_send_continue`. `bytes` must stay as
+// SHMPIPE_WOULD_BLOCK, watch `shmpipe_connection_send_ready_fd` and call `shmpipe_send_continue`. `bytes` must stay as
 // they are until that gives another result, or until another send drops this message, of which the peer then
 // gets no part. `buffers` may be NULL if `count` is 0. A sending call.
 enum shmpipe_result shmpipe_send_begin(const struct shmpipe_connection *connection,
@@ -505,8 +513,8 @@ enum shmpipe_result shmpipe_send_continue(const struct shmpipe_connection *conne
 // A descriptor for poll, epoll or libuv. Watch it for reading, not writing, after a send has failed with
 // SHMPIPE_WOULD_BLOCK: it is readable when another try is due. It is the connection's: only watch it. A sending
 // call.
-enum shmpipe_result shmpipe_connection_send_fd(const struct shmpipe_connection *connection,
-                                               int *fd);
+enum shmpipe_result shmpipe_connection_send_ready_fd(const struct shmpipe_connection *connection,
+                                                     int *fd);
 
 #ifdef __cplusplus
 }  // extern "C"
