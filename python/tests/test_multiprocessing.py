@@ -170,6 +170,16 @@ def test_a_message_that_is_passed_on_as_bytes_keeps_its_arrays():
     there.send_bytes(there.recv_bytes())
     assert here.recv()["large"].tolist() == list(range(LARGE))
 
+    room = bytearray(16 * LARGE)
+    here.send({"large": np.arange(LARGE)})
+    there.send_bytes(room, 3, there.recv_bytes_into(room, 3))
+    assert here.recv()["large"].tolist() == list(range(LARGE))
+    here.send({"large": np.arange(LARGE)})
+    with pytest.raises(mp.BufferTooShort) as short:
+        there.recv_bytes_into(bytearray(LARGE))
+    there.send_bytes(short.value.args[0])
+    assert here.recv()["large"].tolist() == list(range(LARGE))
+
 
 @pytest.mark.parametrize("kind", ["Pipe", "SimpleQueue"])
 def test_a_sender_of_large_arrays_waits_for_a_slow_receiver(kind, start):

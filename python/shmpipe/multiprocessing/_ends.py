@@ -23,6 +23,11 @@ _NOTICE = b"\xfe"
 _SENDER_PATIENCE_SECONDS = 1.0
 
 
+def _whole_pickle(message: bytes, attachments: list[Any]) -> bytes:
+    """What `send` sent is read as bytes to be loaded or passed on, so they must hold its arrays."""
+    return bytes(ForkingPickler.dumps(_pickling.loads(message, attachments)))
+
+
 class End(Connection):
     """A shmpipe connection on which ordinary arrays are values. Its `fileno()` serves only for `select`."""
 
@@ -53,14 +58,13 @@ class End(Connection):
         message, attachments = self._channel._recv_parts(maxlength)
         if not attachments:
             return message
-        # What `send` sent is read as bytes, to be loaded or passed on, so they must hold its arrays.
-        whole = bytes(ForkingPickler.dumps(_pickling.loads(message, attachments)))
+        whole = _whole_pickle(message, attachments)
         if maxlength is not None and len(whole) > maxlength:
             raise OSError("bad message length")
         return whole
 
     def recv_bytes_into(self, buf: Any, offset: int = 0) -> int:
-        return self._channel.recv_bytes_into(buf, offset)
+        return self._channel._recv_into(buf, offset, _whole_pickle)
 
     def poll(self, timeout: float | None = 0.0) -> bool:
         return self._channel.poll(timeout)
@@ -144,7 +148,7 @@ class SocketEnd(End):
         return message
 
     def recv_bytes_into(self, buf: Any, offset: int = 0) -> int:
-        length: int = self._receive_with(self._channel.recv_bytes_into, buf, offset)
+        length: int = self._receive_with(End.recv_bytes_into, self, buf, offset)
         return length
 
     def poll(self, timeout: float | None = 0.0) -> bool:

@@ -167,14 +167,22 @@ impl Connection {
         py: Python<'py>,
         maxlength: Option<isize>,
     ) -> PyResult<(Bound<'py, PyBytes>, Vec<Bound<'py, PyAny>>)> {
-        let Received { bytes, attachments } = self.receive_at_most(py, maxlength)?;
-        let objects = attachments.into_iter().map(|attachment| codec::to_object(py, attachment));
-        Ok((to_python(py, &bytes)?, objects.collect::<PyResult<_>>()?))
+        self.receive_at_most(py, maxlength)?.into_parts(py)
     }
 
     /// Waits for a message, writes it into `buf` from `offset` on, and returns its length.
     #[pyo3(signature = (buf, offset=0))]
     fn recv_bytes_into(&self, buf: &Bound<'_, PyAny>, offset: isize) -> PyResult<usize> {
+        self._recv_into(buf, offset, None)
+    }
+
+    /// As `recv_bytes_into`. For a message with attachments it writes the bytes that `join` makes of its parts.
+    fn _recv_into(
+        &self,
+        buf: &Bound<'_, PyAny>,
+        offset: isize,
+        join: Option<&Bound<'_, PyAny>>,
+    ) -> PyResult<usize> {
         let py = buf.py();
         self.for_reading(py)?;
         let buffer = PyUntypedBuffer::get(PyMemoryView::from(buf)?.call_method1("cast", ("B",))?.as_any())?;
@@ -186,12 +194,21 @@ impl Connection {
             .len_bytes()
             .checked_sub(offset)
             .ok_or_else(|| PyValueError::new_err("offset too large"))?;
-        let bytes = self.receive(py)?.bytes;
+        let received = self.receive(py)?;
+        let joined;
+        let bytes: &[u8] = match join.filter(|_| !received.attachments.is_empty()) {
+            Some(join) => {
+                crate::thread_exit::protect();
+                joined = join.call1(received.into_parts(py)?)?.cast_into::<PyBytes>()?;
+                joined.as_bytes()
+            }
+            None => &received.bytes,
+        };
         if bytes.len() > room {
-            return Err(BUFFER_TOO_SHORT.raise(py, (to_python(py, &bytes)?,)));
+            return Err(BUFFER_TOO_SHORT.raise(py, (to_python(py, bytes)?,)));
         }
         // SAFETY: the export pins these writable, contiguous bytes, and the message fits.
-        unsafe { Copier::default().copy(py, &bytes, buffer.buf_ptr().cast::<u8>().add(offset)) };
+        unsafe { Copier::default().copy(py, bytes, buffer.buf_ptr().cast::<u8>().add(offset)) };
         Ok(bytes.len())
     }
 

@@ -4,11 +4,12 @@ use std::os::fd::RawFd;
 use std::time::Duration;
 
 use pyo3::prelude::*;
+use pyo3::types::PyBytes;
 use shmpipe::{Attachment, Error, Receiver, Result};
 
 use super::ends::Ends;
 use super::half::HalfGuard;
-use crate::bytes::Scratch;
+use crate::bytes::{Scratch, to_python};
 use crate::codec;
 
 pub enum Attempt<T> {
@@ -28,6 +29,11 @@ impl Received {
     #[inline]
     pub fn into_object(self, py: Python<'_>) -> PyResult<Bound<'_, PyAny>> {
         codec::unpack(py, &self.bytes, self.attachments)
+    }
+
+    pub fn into_parts(self, py: Python<'_>) -> PyResult<(Bound<'_, PyBytes>, Vec<Bound<'_, PyAny>>)> {
+        let objects = self.attachments.into_iter().map(|attachment| codec::to_object(py, attachment));
+        Ok((to_python(py, &self.bytes)?, objects.collect::<PyResult<_>>()?))
     }
 }
 
