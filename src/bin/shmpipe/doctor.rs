@@ -122,7 +122,7 @@ fn mappings() -> Finding {
 fn cores() -> Finding {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let advice =
-        "peers that share a core must sleep to talk; give each its own for round trips under a microsecond";
+        "peers that share a core must take turns; give each its own for round trips under a microsecond";
     judged(cores > 1, format!("{cores} for this process"), advice)
 }
 
