@@ -7,6 +7,8 @@ use std::process::Command;
 use std::{env, fs};
 
 fn main() {
+    // For `cfg!(Py_GIL_DISABLED)`.
+    pyo3_build_config::use_pyo3_cfgs();
     println!("cargo::rerun-if-env-changed=SHMPIPE_PREBUILT_COMMAND");
     if cfg!(clippy) || !cfg!(feature = "command") {
         return;

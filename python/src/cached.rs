@@ -1,26 +1,32 @@
 //! Values that are set once, with no lock.
 //!
 //! The once cells of the standard library and of PyO3 hold a lock while they are filled, and a fork by
-//! another thread would copy it locked. These rely on the GIL, which a thread that forks holds.
+//! another thread would copy it locked. These are filled by one exchange.
 
-use std::cell::UnsafeCell;
+use std::marker::PhantomData;
+use std::ptr::null_mut;
+use std::sync::Arc;
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use pyo3::prelude::*;
 
-pub struct Cached<T>(UnsafeCell<Option<T>>);
-
-// SAFETY: every access holds the GIL, which the module declares that it needs.
-unsafe impl<T: Send + Sync> Sync for Cached<T> {}
+pub struct Cached<T> {
+    value: AtomicPtr<T>,
+    /// Threads share the value, and any of them may drop it.
+    owns: PhantomData<Arc<T>>,
+}
 
 impl<T> Cached<T> {
     pub const fn new() -> Self {
-        Self(UnsafeCell::new(None))
+        Self { value: AtomicPtr::new(null_mut()), owns: PhantomData }
     }
 
     #[inline]
     pub fn get(&self, _: Python<'_>) -> Option<&T> {
-        // SAFETY: the one write happens under the GIL, before any reference to a value is given out.
-        unsafe { (*self.0.get()).as_ref() }
+        // Acquire: pairs with the exchange in `set`.
+        // SAFETY: a stored value never changes, and lives as long as `self`.
+        unsafe { self.value.load(Acquire).as_ref() }
     }
 
     /// If threads race to make the value, the first to finish wins.
@@ -31,9 +37,26 @@ impl<T> Cached<T> {
 
     /// Stores `value` unless there is one, and returns what is stored.
     #[cold]
-    pub fn set(&self, py: Python<'_>, value: T) -> &T {
-        // SAFETY: the cell is empty, so nothing refers into it, and the GIL keeps other threads out.
-        self.get(py).unwrap_or_else(|| unsafe { (*self.0.get()).insert(value) })
+    pub fn set(&self, _: Python<'_>, value: T) -> &T {
+        let new = Box::into_raw(Box::new(value));
+        // AcqRel: publishes the value to `get`, or sees that of the thread that won.
+        let stored = self.value.compare_exchange(null_mut(), new, AcqRel, Acquire).err();
+        if stored.is_some() {
+            // SAFETY: it came from `Box::into_raw` above, and was never stored.
+            drop(unsafe { Box::from_raw(new) });
+        }
+        // SAFETY: as in `get`.
+        unsafe { &*stored.unwrap_or(new) }
+    }
+}
+
+impl<T> Drop for Cached<T> {
+    fn drop(&mut self) {
+        let value = *self.value.get_mut();
+        if !value.is_null() {
+            // SAFETY: it came from `Box::into_raw` in `set`, and is no longer borrowed.
+            drop(unsafe { Box::from_raw(value) });
+        }
     }
 }
 

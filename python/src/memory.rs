@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::c_int;
+use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -12,8 +13,8 @@ use pyo3::types::PyWeakrefReference;
 /// An address, and a serial number: a buffer that was received twice is two objects at one address.
 type Key = (usize, u64);
 
-/// Every [`Memory`] that has been exported. It is locked only with the GIL held and while no Python code
-/// can run, so neither a fork nor a collection finds it locked.
+/// Every [`Memory`] that has been exported. It is locked only by an attached thread and while no Python
+/// code can run, so neither a fork nor a collection finds it locked.
 fn exported() -> MutexGuard<'static, BTreeMap<Key, Py<PyWeakrefReference>>> {
     static EXPORTED: Mutex<BTreeMap<Key, Py<PyWeakrefReference>>> = Mutex::new(BTreeMap::new());
     EXPORTED.lock().unwrap_or_else(PoisonError::into_inner)
@@ -78,8 +79,16 @@ impl Drop for Memory {
 /// The shared memory that `address` lies in, and how far in.
 #[pyfunction]
 pub fn locate(py: Python<'_>, address: usize) -> Option<(Bound<'_, Memory>, usize)> {
-    let nearest = exported().range(..=(address, u64::MAX)).next_back()?.1.clone_ref(py);
-    let memory = nearest.bind(py).upgrade_as::<Memory>().ok()??;
+    let mut end = Included((address, u64::MAX));
+    let memory = loop {
+        let (key, nearest) =
+            exported().range((Unbounded, end)).next_back().map(|(key, found)| (*key, found.clone_ref(py)))?;
+        match nearest.bind(py).upgrade_as::<Memory>().ok()? {
+            Some(memory) => break memory,
+            // Another thread is dropping it, and it may hide one that lives.
+            None => end = Excluded(key),
+        }
+    };
     let offset = address - memory.get().key.0;
     (offset < memory.get().len.max(1)).then_some((memory, offset))
 }

@@ -49,7 +49,7 @@ impl<T> Direction for Plain<T> {
 pub type Guard<'a, T> = HalfGuard<'a, Plain<T>>;
 
 pub struct End<T> {
-    /// `None` once closed. It is locked only with the GIL held, and never across a wait.
+    /// `None` once closed. It is locked only while attached, and never across a wait.
     slot: Mutex<Option<Arc<Half<Plain<T>>>>>,
     process: u32,
 }

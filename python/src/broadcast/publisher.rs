@@ -22,7 +22,7 @@ const SMALL: usize = 16 << 10;
 #[pyclass(frozen, subclass, module = "shmpipe._native")]
 pub struct Publisher {
     end: End<broadcast::Publisher>,
-    /// `None` once closed, so that its descriptors go then. It is locked only with the GIL held.
+    /// `None` once closed, so that its descriptors go then. It is locked only while attached.
     handle: Mutex<Option<PublisherHandle>>,
     #[pyo3(get)]
     address: String,

@@ -90,7 +90,7 @@ impl<'a, 'py> Decoder<'a, 'py> {
         Ok(match op {
             NONE => py.None().into_bound(py),
             NEWTRUE | NEWFALSE => PyBool::new(py, op == NEWTRUE).to_owned().into_any(),
-            // SAFETY: these three need only the GIL.
+            // SAFETY: these three need only an attached thread.
             BINFLOAT => new(unsafe { ffi::PyFloat_FromDouble(f64::from_be_bytes(self.fixed()?)) })?,
             // SAFETY: as above.
             EMPTY_LIST => new(unsafe { ffi::PyList_New(0) })?,

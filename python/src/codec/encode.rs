@@ -2,6 +2,9 @@
 //!
 //! No Python code runs during the walk, and no object is made that could start a collection. So nothing
 //! changes under it, and it needs no references of its own. Large copies wait until it is over.
+//!
+//! Without a GIL, other threads do run. There it walks a private copy of each list and dict, and its memo
+//! keeps what it has seen alive.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};
@@ -11,6 +14,7 @@ use std::slice;
 use pyo3::buffer::PyUntypedBuffer;
 use pyo3::ffi;
 use pyo3::prelude::*;
+use pyo3::sync::critical_section::with_critical_section;
 use pyo3::types::{PyBool, PyByteArray, PyBytes, PyDict, PyFloat, PyInt, PyList, PyString, PyTuple};
 
 use super::format::*;
@@ -19,6 +23,7 @@ use crate::buffer::Buffer;
 use crate::bytes::{self, Scratch};
 use crate::imports::{COPYREG_REDUCERS, MULTIPROCESSING_REDUCERS, OWN_ARRAY_REDUCER};
 
+const FREE_THREADED: bool = cfg!(Py_GIL_DISABLED);
 /// From this size on an ordinary array is copied into shared memory, not into the pickle.
 pub const LARGE_ARRAY: usize = 256 << 10;
 /// From this size on, bytes are copied after the walk.
@@ -72,7 +77,7 @@ struct Encoder<'py> {
     py: Python<'py>,
     large: LargeArrays,
     out: Scratch,
-    memo: Memo,
+    memo: Memo<'py>,
     attached: Vec<Attached<'py>>,
     /// Each with the place in `out` where it belongs.
     large_bytes: Vec<(usize, PyUntypedBuffer)>,
@@ -117,7 +122,8 @@ impl<'py> Encoder<'py> {
     /// An object that must arrive as one if it occurs twice.
     fn with_identity(&mut self, object: &Bound<'py, PyAny>, depth: u32) -> Result<()> {
         // SAFETY: the object is alive. If only its container refers to it, it cannot occur again.
-        let may_recur = depth == 0 || unsafe { ffi::Py_REFCNT(object.as_ptr()) } > 1;
+        // Without a GIL the count is only an estimate.
+        let may_recur = FREE_THREADED || depth == 0 || unsafe { ffi::Py_REFCNT(object.as_ptr()) } > 1;
         if may_recur && self.recall(object) {
             return Ok(());
         }
@@ -149,9 +155,7 @@ impl<'py> Encoder<'py> {
             self.length(SHORT_BINBYTES, BINBYTES8, bytes.as_bytes().len());
             self.contents_of(object, bytes.as_bytes())?;
         } else if let Ok(bytes) = object.cast_exact::<PyByteArray>() {
-            self.long_length(BYTEARRAY8, bytes.len());
-            // SAFETY: nothing can change it during the walk.
-            self.contents_of(object, unsafe { bytes.as_bytes() })?;
+            self.bytearray(bytes)?;
         } else if object.is_exact_instance_of::<Buffer>() {
             return self.buffer(object);
         } else {
@@ -160,7 +164,19 @@ impl<'py> Encoder<'py> {
         self.remember(object, may_recur)
     }
 
+    fn bytearray(&mut self, array: &Bound<'py, PyByteArray>) -> Result<()> {
+        with_critical_section(array, || {
+            // SAFETY: the GIL or the critical section keeps it as it is.
+            let bytes = unsafe { array.as_bytes() };
+            self.long_length(BYTEARRAY8, bytes.len());
+            // A copy that waits is for letting go of the GIL, and would leave the critical section.
+            if FREE_THREADED { self.contents(bytes) } else { self.contents_of(array, bytes) }
+        })
+    }
+
     fn list_items(&mut self, list: &Bound<'py, PyList>, depth: u32) -> Result<()> {
+        let copy = FREE_THREADED.then(|| copy_of_list(list)).transpose()?;
+        let list = copy.as_ref().unwrap_or(list);
         self.in_batches(list.len(), APPENDS, |this, index| {
             // SAFETY: the index is in range, and the list keeps the item alive.
             let item =
@@ -170,6 +186,8 @@ impl<'py> Encoder<'py> {
     }
 
     fn dict_items(&mut self, dict: &Bound<'py, PyDict>, depth: u32) -> Result<()> {
+        let copy = FREE_THREADED.then(|| dict.copy()).transpose()?;
+        let dict = copy.as_ref().unwrap_or(dict);
         let (mut position, mut key, mut value) = (0, null_mut(), null_mut());
         self.in_batches(dict.len(), SETITEMS, |this, _| {
             // SAFETY: the dict has another entry, and keeps it alive.
@@ -450,6 +468,15 @@ impl<'py> Attached<'py> {
     }
 }
 
+/// PyO3's own would panic for lack of memory.
+fn copy_of_list<'py>(list: &Bound<'py, PyList>) -> PyResult<Bound<'py, PyList>> {
+    // SAFETY: the call gives a new list or null.
+    unsafe {
+        let copy = ffi::PyList_GetSlice(list.as_ptr(), 0, isize::MAX);
+        Ok(Bound::from_owned_ptr_or_err(list.py(), copy)?.cast_into_unchecked())
+    }
+}
+
 /// Leaves an object to pickle if the program has registered a reducer for its class.
 #[inline]
 fn refuse_if_registered(object: &Bound<'_, PyAny>) -> Result<()> {
@@ -461,13 +488,15 @@ fn refuse_if_registered(object: &Bound<'_, PyAny>) -> Result<()> {
 
 /// The addresses of the objects that the decoder will have numbered, in their order.
 #[derive(Default)]
-struct Memo {
+struct Memo<'py> {
     len: usize,
     first: [usize; 16],
     rest: HashMap<usize, u32, BuildHasherDefault<AddressHasher>>,
+    /// Without a GIL, another thread could free one and make a new object at its address.
+    kept: Vec<Bound<'py, PyAny>>,
 }
 
-impl Memo {
+impl<'py> Memo<'py> {
     #[inline]
     fn find(&self, object: &Bound<'_, PyAny>) -> Option<u32> {
         let address = object.as_ptr().addr();
@@ -476,7 +505,11 @@ impl Memo {
     }
 
     #[inline]
-    fn add(&mut self, object: &Bound<'_, PyAny>) -> Result<()> {
+    fn add(&mut self, object: &Bound<'py, PyAny>) -> Result<()> {
+        if FREE_THREADED {
+            self.kept.try_reserve(1).map_err(|_| bytes::no_memory())?;
+            self.kept.push(object.clone());
+        }
         match self.first.get_mut(self.len) {
             Some(place) => *place = object.as_ptr().addr(),
             None => {

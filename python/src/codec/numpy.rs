@@ -337,7 +337,8 @@ pub fn fits(len: usize, offset: usize, size: usize, shape: &[isize], strides: &[
     if shape.contains(&0) { offset <= len } else { extent().is_some_and(|end| end <= len) }
 }
 
-/// An array. What it lends is valid only until Python code runs.
+/// An array. What it lends is valid only until Python code runs. Without a GIL, numpy's own rule holds: no
+/// thread may resize an array, or set its shape or type, while another uses it.
 pub struct Array<'a, 'py>(Borrowed<'a, 'py, PyAny>);
 
 impl<'py> Array<'_, 'py> {

@@ -22,7 +22,7 @@ use crate::{codec, sync};
 
 #[pyclass(frozen, subclass, module = "shmpipe._native")]
 pub struct Connection {
-    /// `None` once closed. It is locked only with the GIL held, and never across a wait.
+    /// `None` once closed. It is locked only while attached, and never across a wait.
     ends: Mutex<Option<Arc<Ends>>>,
     #[pyo3(get)]
     readable: bool,
@@ -37,13 +37,14 @@ impl Connection {
 
     #[inline]
     pub fn ends(&self, py: Python<'_>) -> PyResult<Arc<Ends>> {
-        let mut ends = self.slot().clone().ok_or_else(closed)?;
+        // Locked throughout: both steps take a half that is locked for one that is in use.
+        let mut slot = self.slot();
+        let ends = slot.as_mut().ok_or_else(closed)?;
         if !ends.catch_up_with_forks() {
-            ends = Arc::new(ends.reopen(py)?);
-            *self.slot() = Some(ends.clone());
+            *ends = Arc::new(ends.reopen(py)?);
         }
         ends.note_descriptors(py);
-        Ok(ends)
+        Ok(ends.clone())
     }
 
     #[inline]

@@ -18,7 +18,7 @@ use crate::wait;
 
 pub struct SendLock {
     pub lock: Lock,
-    /// Set while an asyncio send is under way. It is locked only with the GIL held.
+    /// Set while an asyncio send is under way. It is locked only while attached.
     by_task: Mutex<Weak<HeldSendLock>>,
 }
 

@@ -22,7 +22,7 @@ pub fn detached<T: Send>(py: Python<'_>, call: impl FnOnce() -> shmpipe::Result<
     })
 }
 
-/// Call it with the GIL, which keeps Python's threads from changing the environment meanwhile.
+/// Call it attached, so that the GIL, if there is one, keeps Python's threads from changing the environment.
 fn directory(path: Option<PathBuf>) -> PyResult<Directory> {
     path.map_or_else(|| Ok(Directory::default()), Directory::at).map_err(exception)
 }

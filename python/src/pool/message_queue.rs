@@ -55,7 +55,7 @@ pub struct MessageQueue {
     doorbell: Option<RawFd>,
     /// What `peek` took from the queue. It stays locked while a thread waits there, which keeps the order.
     taken: Mutex<Option<Received>>,
-    /// The message that `peek` gives. It is locked only with the GIL held.
+    /// The message that `peek` gives. It is locked only while attached.
     first: Mutex<Option<Py<PyTuple>>>,
 }
 

@@ -53,7 +53,7 @@ shared_methods! {
     }
 }
 
-/// A task's place among the waiters. It is locked only with the GIL held.
+/// A task's place among the waiters. It is locked only while attached.
 #[pyclass(frozen, name = "Waiter", module = "shmpipe._native")]
 pub struct OwnedWaiter(Mutex<Option<Arc<SharedWaiter>>>);
 
@@ -95,7 +95,7 @@ fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub struct Condition {
     parts: Cached<(Py<PyAny>, Py<Waiters>)>,
     /// For each thread, how many releases it will make of a lock that an interrupted wait could not get
-    /// back. It is locked only with the GIL held.
+    /// back. It is locked only while attached.
     skipped_releases: Mutex<HashMap<usize, u64>>,
 }
 

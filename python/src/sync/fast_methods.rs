@@ -71,7 +71,7 @@ fn add_method<T: Acquirable>(
 /// `this` is the first argument of one of `T`'s methods, whose type the interpreter has checked.
 #[inline(always)]
 unsafe fn instance<'a, T: Acquirable>(this: *mut PyObject) -> &'a T {
-    // SAFETY: a method is called with the GIL held, and its caller keeps `this` alive.
+    // SAFETY: a method is called by an attached thread, and its caller keeps `this` alive.
     unsafe { Borrowed::from_ptr(Python::assume_attached(), this).cast_unchecked::<T>().get() }
 }
 
@@ -141,7 +141,7 @@ unsafe fn in_python(
     this: *mut PyObject,
     body: impl for<'py> FnOnce(&Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>>,
 ) -> *mut PyObject {
-    // SAFETY: this thread holds the GIL already, so attaching works even while the interpreter shuts down.
+    // SAFETY: this thread is attached already, so attaching works even while the interpreter shuts down.
     unsafe {
         Python::attach_unchecked(|py| {
             body(&Borrowed::from_ptr(py, this)).map(Bound::into_ptr).unwrap_or_else(|error| {

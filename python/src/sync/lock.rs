@@ -73,7 +73,7 @@ shared_methods! {
 #[pyclass(frozen, weakref, module = "shmpipe")]
 pub struct RLock(
     sync::RLock,
-    /// The asyncio task that holds it, or zero. Relaxed: the GIL orders it.
+    /// The asyncio task that holds it, or zero. Relaxed: only the holder acts on it, so the lock orders it.
     AtomicUsize,
 );
 

@@ -27,7 +27,7 @@ const GRACE: Duration = Duration::from_secs(1);
 /// A first-in, first-out queue of objects, for any number of producers and consumers in any processes.
 #[pyclass(frozen, subclass, weakref, generic, module = "shmpipe")]
 pub struct Queue {
-    /// `None` once closed. It is locked only with the GIL held, and never across a wait.
+    /// `None` once closed. It is locked only while attached, and never across a wait.
     open: Mutex<Option<sync::Queue>>,
     /// What still works then, as it does in `multiprocessing`.
     counts: QueueCounts,
