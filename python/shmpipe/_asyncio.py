@@ -62,7 +62,8 @@ class Pace:
 
     async def wait_briefly(self, step: Step) -> Outcome:
         """Each time that this fails, twice as many waits skip it."""
-        if self._skip:
+        # The loops of two threads can take it below zero.
+        if self._skip > 0:
             self._skip -= 1
             self._calls = 0
             return -1

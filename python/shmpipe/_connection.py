@@ -67,9 +67,9 @@ class Connection(_native.Connection):
             self._waits.wake_all()
 
     def _async(self) -> Waits:
-        if self._waits is None:
-            self._waits = Waits()
-        return self._waits
+        # Threads that race to make it get the same one.
+        waits: Waits = self._waits or vars(self).setdefault("_waits", Waits())
+        return waits
 
     def __enter__(self) -> Self:
         return self

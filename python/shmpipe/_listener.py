@@ -78,9 +78,9 @@ class Listener:
             listener.close()
 
     def _open(self) -> _native.Listener:
-        if self._listener is None:
+        if (listener := self._listener) is None:
             raise OSError("listener is closed")
-        return self._listener
+        return listener
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a Listener cannot be sent to another process; send its address")

@@ -157,7 +157,8 @@ class Owner:
 
     def stop(self, wait: bool, terminate: bool = False) -> None:
         self.table.closing = True
-        self._terminated |= terminate
+        if terminate:
+            self._terminated = True
         with self._starting:
             supervisor = self._supervisor
         if supervisor is not None:

@@ -74,12 +74,13 @@ class Supervisor:
             run.abort(self._table.refusal)
 
     def cancel_maps(self) -> None:
-        for run in tuple(self._maps):
+        for run in self._maps.copy():
             run.stream.cancel()
 
     def stop(self, wait: bool, terminate: bool) -> None:
         """Has the thread look at the table, which is closing."""
-        self._terminating |= terminate
+        if terminate:
+            self._terminating = True
         self._stop_requested = True
         self._delivery.wake_supervisor()
         if not wait or threading.current_thread() is self.thread:
@@ -204,7 +205,7 @@ class Supervisor:
 
     def _advance_maps(self) -> float:
         now, seconds = time.monotonic(), math.inf
-        for run in tuple(self._maps):
+        for run in self._maps.copy():
             if (due := run.advance(self._workers, now)) is not None:
                 seconds = min(seconds, due)
                 continue

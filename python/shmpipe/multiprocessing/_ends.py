@@ -96,7 +96,6 @@ class SocketEnd(End):
     _is_exposed = False
     # Whether the user may have written to the socket since this end's last notice.
     _may_have_written = False
-    _threads_receiving = 0
 
     def __init__(
         self, channel: _connection.Connection, peer: socket.socket, incoming: Direction, outgoing: Direction
@@ -105,6 +104,8 @@ class SocketEnd(End):
         peer.setblocking(True)
         self._socket, self._incoming, self._outgoing = peer, incoming, outgoing
         self._handle: int | None = peer.fileno()
+        # One token for each receive that is under way. Without a GIL, a count would lose steps.
+        self._receiving: set[object] = set()
 
     def close(self) -> None:
         self._handle = None
@@ -115,13 +116,12 @@ class SocketEnd(End):
     _close = close
 
     def fileno(self) -> int:
-        if self._handle is None:
-            raise OSError("handle is closed")
+        handle = self._open_handle()
         self._is_exposed = self._may_have_written = True
         # While another thread receives, the channel seems empty to this one.
-        if self._readable and not self._threads_receiving:
+        if self._readable and not self._receiving:
             self._remove_notices()
-        return self._handle
+        return handle
 
     def send(self, obj: Any) -> None:
         self._send_with(self.channel.send, Packed(obj, True))
@@ -157,9 +157,12 @@ class SocketEnd(End):
         return self if self._is_exposed else self.channel
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self._handle is None:
+        return _adopt, (self.channel, Descriptor(self._open_handle(), self), self._incoming, self._outgoing)
+
+    def _open_handle(self) -> int:
+        if (handle := self._handle) is None:
             raise OSError("handle is closed")
-        return _adopt, (self.channel, Descriptor(self._handle, self), self._incoming, self._outgoing)
+        return handle
 
     def _send_with(self, send: Callable[[Any], None], message: object) -> None:
         outgoing = self._outgoing
@@ -169,8 +172,7 @@ class SocketEnd(End):
             send(message)
 
     def _write_notice(self) -> None:
-        if self._handle is None:
-            raise OSError("handle is closed")
+        self._open_handle()
         # A full socket is readable already, and a closed one is for the channel to report.
         with contextlib.suppress(BlockingIOError, ConnectionError):
             self._socket.send(_NOTICE, socket.MSG_DONTWAIT | socket.MSG_NOSIGNAL)
@@ -178,12 +180,13 @@ class SocketEnd(End):
         self._may_have_written = False
 
     def _receive_with(self, receive: Callable[..., Any], *arguments: object) -> Any:
-        self._threads_receiving += 1
+        token = object()
         try:
+            self._receiving.add(token)
             return receive(*arguments)
         finally:
-            self._threads_receiving -= 1
-            if self._is_exposed and self._readable and not self._threads_receiving:
+            self._receiving.discard(token)
+            if self._is_exposed and self._readable and not self._receiving:
                 self._remove_notices()
 
     def _remove_notices(self) -> None:

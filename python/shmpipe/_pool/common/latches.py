@@ -33,7 +33,7 @@ class Milestone:
 
     def reach(self) -> None:
         self.reached = True
-        for latch in tuple(self._latches):
+        for latch in self._latches.copy():
             latch.open()
 
     def wait(self, seconds: float = math.inf) -> bool:

@@ -50,8 +50,10 @@ class RepeatedBuffers:
             return master
         if not needed and self._used_in_place.setdefault(key, copy) is copy:
             return None
-        self._masters[key] = copy
-        return self._masters[key]
+        # Not read back: another thread's buffer may have the same key and other bytes.
+        own: Buffer = copy
+        self._masters[key] = own
+        return own
 
 
 def separate(payload: Payload) -> Payload:

@@ -31,7 +31,17 @@ ANONYMOUS = Options()
 
 
 class Job:
-    __slots__ = ("changing", "groups", "host", "number", "on_end", "options", "outcome", "payload")
+    __slots__ = (
+        "changing",
+        "groups",
+        "host",
+        "number",
+        "on_end",
+        "options",
+        "outcome",
+        "outcomes",
+        "payload",
+    )
 
     def __init__(self, options: Options = ANONYMOUS, host: int | None = None) -> None:
         self.options = options
@@ -44,6 +54,8 @@ class Job:
         self.payload: Payload | None = None
         self.groups: tuple[Identity, ...] = ()
         self.outcome: Outcome | None = None
+        # Threads that race to end it each add theirs, and take the first.
+        self.outcomes: list[Outcome] = []
         # It may run the user's code, so a caller that waits for another job leaves it to the supervisor.
         self.on_end: Callable[[Outcome], None] | None = None
 

@@ -1,7 +1,8 @@
 """The owner's table of unfinished jobs.
 
 Any thread may call any method, and there is no lock. Where two threads must agree, each first writes its
-own part and then reads the other's, so that at least one of them sees both.
+own part and then reads the other's, so that at least one of them sees both. Without a GIL, a set or
+dict that another thread changes is safe to walk only through its `copy()`.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from .job import Job, Options, Outcome, Tracker
 from .names import Names
 
 SHUT_DOWN = "cannot start a job after the pool's shutdown"
+_NOBODY: frozenset[Callable[[], object]] = frozenset()
 
 
 class Withdrawn(CancelledError):
@@ -81,10 +83,8 @@ class JobTable:
         options = job.options
         if outcome[1] is not None and options.job_id is not None:
             annotate(outcome[1], f"The job {options.job_id!r} failed.")
-        if job.outcome is None:
-            job.outcome = outcome
-        else:
-            outcome = job.outcome
+        job.outcomes.append(outcome)
+        outcome = job.outcome = job.outcomes[0]
         error, tracked, on_end = outcome[1], job.groups, job.on_end
         if on_end is not None and not may_run_callbacks:
             return False
@@ -178,7 +178,7 @@ class JobTable:
 
     def _notify(self, job: Job) -> None:
         # Once before they are removed, in case this is cut short, and once for any that came meanwhile.
-        for notify in tuple(self.watched.get(job, ())):
+        for notify in self.watched.get(job, _NOBODY).copy():
             notify()
-        for notify in tuple(self.watched.pop(job, ())):
+        for notify in self.watched.pop(job, _NOBODY).copy():
             notify()

@@ -86,10 +86,12 @@ class Stream:
 
     def add_at_once(self, items: Any) -> bool:
         """Takes a built-in sequence of constants as all the items, and says whether it was one."""
+        if type(items) is list:
+            items = items.copy()  # First, as another thread may be changing it.
         if not (type(items) is range or all_constant(items)):
             return False
         self.added = len(items)
-        self._sequence = items[:]
+        self._sequence = items
         self._left = range(self.added)
         self._announce()
         return True
