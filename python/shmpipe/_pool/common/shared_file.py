@@ -6,7 +6,7 @@ import tempfile
 from typing import Any
 
 from ..._descriptor import Descriptor
-from ..._native import Words
+from ..._native import Words, memfd_create
 
 _WORD_BYTES = 8
 
@@ -42,7 +42,8 @@ class SharedFile:
 
 def _create() -> Descriptor:
     try:
-        return Descriptor(os.memfd_create("shmpipe-pool"))
-    except (AttributeError, OSError):
+        file: Descriptor = memfd_create()
+        return file
+    except OSError:
         with tempfile.TemporaryFile() as fallback:
             return Descriptor(os.dup(fallback.fileno()))

@@ -10,7 +10,7 @@ from multiprocessing.process import BaseProcess
 from typing import Any
 
 from ..._descriptor import Descriptor
-from ..._native import Queue
+from ..._native import Queue, pidfd_open
 from ..common.messages import EXIT, JobQueue
 from . import owner_death, worker
 from .fork_server import UNKNOWN_EXITCODE, ForkServer, ServerLost
@@ -163,6 +163,7 @@ class Slots:
         try:
             process = self._make_process(slot.index, workers_end)
             if server is None:
+                _check_room_to_start(workers_end)
                 process.start()
             else:
                 server.start(process, slot.index, workers_end)
@@ -179,8 +180,8 @@ class Slots:
             slot.exit_descriptor = Descriptor(process.sentinel, process)
         else:
             # The sentinel of a child of ours stays open while any process that it forked lives.
-            with contextlib.suppress(AttributeError, OSError):
-                slot.exit_descriptor = Descriptor(os.pidfd_open(process.pid))
+            with contextlib.suppress(OSError):
+                slot.exit_descriptor = pidfd_open(process.pid)
 
     def _release(self, slot: Slot) -> None:
         if slot.owners_end is not None:
@@ -188,6 +189,13 @@ class Slots:
         if slot.process is not None:
             slot.process.join()
         self.all[slot.index] = Slot(slot.index, slot.io, slot.jobs)
+
+
+def _check_room_to_start(any_file: Descriptor) -> None:
+    """A fork by multiprocessing opens two pipes, and leaks the first if the second meets the limit."""
+    with contextlib.ExitStack() as copies:
+        for _ in range(4):
+            copies.callback(os.close, os.dup(any_file.fileno()))
 
 
 def _start_method(slot: Slot) -> str | None:
