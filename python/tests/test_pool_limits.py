@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import multiprocessing
 import os
 import resource
@@ -131,6 +132,8 @@ def test_a_pool_that_cannot_start_at_the_descriptor_limit_leaves_no_worker_and_s
     def own():
         with shmpipe.Pool(2) as pool:
             taken, failures = use_up_descriptors(), 0
+            # A start that fails must give its descriptors back without a collection.
+            gc.disable()
             while True:
                 try:
                     assert pool.submit(abs, -1).result(DEADLINE) == 1

@@ -217,13 +217,15 @@ class Owner:
             # With them go the queues, and the arrays of any jobs that are left in them.
             self._supervisor = self.delivery.results = None
 
-        supervisor = Supervisor(self.delivery, results, slots, workers, plan.grace_seconds, when_ended)
+        supervisor = None
         try:
             slots.start()
+            # Not earlier: it is in a cycle until its thread has run, which would keep the descriptors open.
+            supervisor = Supervisor(self.delivery, results, slots, workers, plan.grace_seconds, when_ended)
             self._supervisor, self.delivery.results = supervisor, results
             supervisor.thread.start()
         except BaseException:
-            if supervisor.thread not in threading.enumerate():
+            if supervisor is None or supervisor.thread not in threading.enumerate():
                 slots.kill()
                 when_ended()
             raise
