@@ -125,7 +125,8 @@ def test_a_handler_can_end_the_pool_at_any_moment(face, ending):
 
     counter = shmpipe.Counter()
     # Each pool costs two forks, so most places are passed over. The step is odd, to meet both kinds.
-    for moment in itertools.count(0, 7):
+    # A shutdown must complete a cancellation that it cuts short, at whichever place.
+    for moment in itertools.count(0, 1 if (face, ending) == ("cancel", "shutdown") else 7):
         started = []
         with shmpipe.Pool(1) as pool:
             warm_up(pool)

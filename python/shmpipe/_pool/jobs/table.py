@@ -124,8 +124,9 @@ class JobTable:
     def withdraw_changing(self) -> None:
         """For a shutdown, which may be in a signal handler whose thread was queueing or cancelling a job."""
         for job in self.unfinished.copy().values():
-            if job.changing:
-                self.withdraw(job)
+            # That thread may be in the middle of `finish`, which a repeat completes.
+            if job.changing and self.withdraw(job):
+                self.finish(job, (None, Withdrawn()))
 
     def assign(self, worker: int, wait: nested_waits.Wait) -> Job | None:
         """Gives a waiting worker a job that it depends on, if one that it may run has not started."""
