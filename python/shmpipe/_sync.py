@@ -22,6 +22,7 @@ def _before_wait(awaited: Event | Counter) -> None:
 
 
 set_hook("before_wait", _before_wait)
+set_hook("nothing", lambda: None)
 
 
 class Condition(_native.Condition):

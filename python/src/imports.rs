@@ -49,6 +49,8 @@ imports! {
     LOAD_NUMPY = "" "load_numpy";
     /// The same, only if the program has imported it.
     NUMPY_IF_IMPORTED = "" "numpy_if_imported";
+    /// A Python function that does nothing.
+    NOTHING = "" "nothing";
     /// The reducer that the package registers with `multiprocessing` for arrays.
     OWN_ARRAY_REDUCER = "" "own_array_reducer";
 }

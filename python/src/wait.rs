@@ -11,7 +11,7 @@ use shmpipe::Error;
 
 use crate::cached::name;
 use crate::error::exception;
-use crate::imports::MODULES;
+use crate::imports::{MODULES, NOTHING};
 
 /// The longest that a thread goes without running signal handlers.
 pub const SLICE: Duration = Duration::from_millis(100);
@@ -91,6 +91,10 @@ impl<'py> Slices<'py> {
     #[cold]
     pub fn pause(&mut self) -> PyResult<bool> {
         self.py.check_signals()?;
+        if cfg!(Py_GIL_DISABLED) {
+            // What this thread made and another dropped, such as a pipe's end, is freed only in Python code.
+            NOTHING.get(self.py)?.call0()?;
+        }
         self.start.get_or_insert_with(Instant::now);
         if self.left().is_zero() {
             return Ok(false);
