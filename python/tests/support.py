@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import sysconfig
 import threading
 import time
 import traceback
@@ -18,6 +19,9 @@ DEADLINE = 30.0
 # For whatever must not happen.
 MOMENT = 0.02
 PROJECT = Path(__file__).parents[2]
+FREE_THREADED = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
+# An option for a program that imports gevent, which turns the GIL on and says so.
+QUIET_GEVENT = "-Wignore:The global interpreter lock (GIL) has been enabled to load module 'gevent"
 _PR_SET_PDEATHSIG = 1
 
 

@@ -304,9 +304,10 @@ def test_a_cancelled_acquire_takes_nothing_and_a_dead_holder_is_reported(fork, s
     async def main():
         await holding.wait_async()
         await cancel(await asleep(lock.acquire_async()))
-        taking = await asleep(lock.acquire_async())
-        child.kill()
+        # Without a GIL, a task keeps the warning filters that it was made under.
         with pytest.warns(shmpipe.HolderDiedWarning):
+            taking = await asleep(lock.acquire_async())
+            child.kill()
             await taking
         lock.release()
         assert not lock.locked()

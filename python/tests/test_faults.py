@@ -15,7 +15,7 @@ from multiprocessing.reduction import ForkingPickler
 
 import numpy as np
 import pytest
-from support import DEADLINE, MOMENT, finish, interrupted, open_descriptors, run, until
+from support import DEADLINE, MOMENT, QUIET_GEVENT, finish, interrupted, open_descriptors, run, until
 
 import shmpipe
 
@@ -25,9 +25,9 @@ NOBODY = 65534
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can change its user")
 
 
-def program(text):
+def program(text, *options):
     """What a program of its own prints. It must end well, with nothing on stderr."""
-    ran = run(sys.executable, "-c", textwrap.dedent(text))
+    ran = run(sys.executable, *options, "-c", textwrap.dedent(text))
     assert ran.stderr == ""
     return ran.stdout
 
@@ -180,6 +180,10 @@ def interrupt_again_and_again(make):
     ],
 )
 def test_a_signal_handler_that_raises_at_any_point_leaves_nothing_held(make, fork, start):
+    if sys.version_info[:2] == (3, 14):
+        (standard := start(fork, interrupt_again_and_again, threading.Lock)).join(DEADLINE)
+        if standard.exitcode == 1:
+            pytest.skip("NOT RUN: this Python runs handlers as `with` begins, and leaks threading.Lock too")
     finish(start(fork, interrupt_again_and_again, make))
 
 
@@ -252,9 +256,11 @@ def test_forked_workers_accept_on_one_listener(fork, start):
 
 def test_a_daemon_that_closed_every_descriptor_keeps_its_own_files(tmp_path):
     printed = program(f"""
-    import gc, os, signal, shmpipe
+    import gc, os, signal, warnings, shmpipe
     from multiprocessing.reduction import ForkingPickler
 
+    # The pickle starts a thread, as one of multiprocessing's own connections does.
+    warnings.filterwarnings("ignore", ".* is multi-threaded", DeprecationWarning)
     (left, right), queue, listener = shmpipe.Pipe(), shmpipe.Queue(), shmpipe.Listener()
     array, lock = shmpipe.zeros(3), shmpipe.Lock()
     right.fileno(), ForkingPickler.dumps([array, lock])
@@ -427,7 +433,7 @@ def test_a_sibling_does_not_keep_the_address_of_a_sender_that_has_exited(fork, s
 
 def test_under_gevent_every_wait_lets_other_greenlets_run():
     pytest.importorskip("gevent", reason="install the test extra")
-    program("""
+    text = """
     from gevent import monkey; monkey.patch_all()
     import multiprocessing, gevent, shmpipe
 
@@ -452,7 +458,8 @@ def test_under_gevent_every_wait_lets_other_greenlets_run():
     here, there = multiprocessing.Pipe()
     here.send(shmpipe.share([7]))
     assert there.recv()[0] == 7
-    """)
+    """
+    program(text, QUIET_GEVENT)
 
 
 @pytest.mark.parametrize("beside", [1, range(1)])

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 from jobs import die, fail, occupy
-from support import DEADLINE, finish, has_ended, run, until
+from support import DEADLINE, QUIET_GEVENT, finish, has_ended, run, until
 
 import shmpipe
 from shmpipe._pool.common.claims import Claims
@@ -333,7 +333,7 @@ with shmpipe.multiprocessing.Pool(1, maxtasksperchild=1) as pool:
 
 def test_under_gevent_waits_let_other_greenlets_run_and_those_stay_out_of_the_workers():
     pytest.importorskip("gevent", reason="install the test extra")
-    assert run(sys.executable, "-c", GEVENT).stderr == ""
+    assert run(sys.executable, QUIET_GEVENT, "-c", GEVENT).stderr == ""
 
 
 def test_a_pool_imports_neither_numpy_nor_tqdm_nor_asyncio():
