@@ -91,7 +91,7 @@ class Slots:
             for process in self._processes:
                 process.terminate()
             for slot in self.all:
-                self._release(slot)
+                self.vacate(slot)
             raise
 
     def fill(self, slot: Slot) -> None:
