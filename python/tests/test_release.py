@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 from release_peer import parameters
-from support import PROJECT, run
+from support import FREE_THREADED, PROJECT, run
 
 # The first test builds the release.
 pytestmark = pytest.mark.timeout(600)
@@ -27,6 +27,8 @@ HARMLESS = {"Pool.map: the default of chunksize was 1"}
 @pytest.fixture(scope="module")
 def peer():
     """`peer(version, *arguments)` runs release_peer.py with "released" or "today", and returns its output."""
+    if FREE_THREADED:
+        pytest.skip("NOT RUN: the release's wheel needs a Python with a GIL")
     built = subprocess.run([PROJECT / "scripts/released", "python"], capture_output=True, text=True)
     if built.returncode == NO_HISTORY:
         pytest.skip(built.stderr)
