@@ -1,4 +1,8 @@
 //! The native module of the Python package: thin faces on the crate's types.
+//!
+//! A fork waits until no other thread is *attached* to the interpreter: by taking the GIL, or without one by
+//! stopping each thread where it could run Python code. So a mutex that is locked only while attached, with
+//! no Python code under it, is never copied locked.
 
 mod broadcast;
 mod buffer;
@@ -19,7 +23,7 @@ mod wait;
 
 use pyo3::prelude::*;
 
-#[pymodule(gil_used = true)]
+#[pymodule(gil_used = false)]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     imports::register(module)?;
