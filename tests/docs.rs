@@ -10,7 +10,7 @@ fn pages() -> Vec<(PathBuf, String)> {
     let docs = fs::read_dir(Path::new(ROOT).join("docs")).unwrap();
     let docs = docs.map(|entry| Path::new("docs").join(entry.unwrap().file_name()));
     let paths = docs.filter(|path| path.extension().is_some_and(|extension| extension == "md"));
-    paths.chain(["README.md".into()]).map(|path| (path.clone(), read(&path))).collect()
+    paths.chain(["README.md".into(), "CHANGELOG.md".into()]).map(|path| (path.clone(), read(&path))).collect()
 }
 
 fn read(path: impl AsRef<Path>) -> String {
