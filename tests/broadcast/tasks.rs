@@ -95,7 +95,7 @@ fn ends_and_their_futures_can_move_between_threads() {
     is_shareable::<(broadcast::PublisherHandle, broadcast::SubscriberHandle, shmpipe::ShutdownHandle)>();
     let (_deadline, [_, runtime]) = (deadline(), runtimes());
     let publisher = publisher();
-    let subscriber = connect(&publisher.address().to_string(), false);
+    let subscriber = connect(publisher.address().to_string(), false);
     let received = runtime.block_on(runtime.spawn(async move {
         let (mut publisher, mut subscriber) =
             (Publisher::from_blocking(publisher)?, Subscriber::from_blocking(subscriber)?);
