@@ -1,4 +1,6 @@
+import gc
 import multiprocessing
+import os
 
 import pytest
 from support import DEADLINE, die_with_parent
@@ -7,6 +9,13 @@ import shmpipe
 
 # Without this, each child of the fork server would import them again.
 multiprocessing.set_forkserver_preload(["shmpipe", "pytest"])
+
+
+@pytest.fixture(autouse=True)
+def _few_descriptors():
+    """Tracebacks keep earlier tests' pools until a collection, and some tests run under a low limit."""
+    if len(os.listdir("/proc/self/fd")) > 64:
+        gc.collect()
 
 
 @pytest.fixture(params=["fork", "spawn", "forkserver"])

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import importlib.util
 import os
 import signal
 import subprocess
@@ -41,6 +42,12 @@ def run(*command, cwd=None, timeout=DEADLINE * 1.5):
     ran = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=timeout)
     assert ran.returncode == 0, f"status {ran.returncode}\n{ran.stdout}{ran.stderr}"
     return ran
+
+
+def need_gevent():
+    """Skips the test without gevent. It is not imported here, where it would turn the GIL on."""
+    if importlib.util.find_spec("gevent") is None:
+        pytest.skip("NOT RUN: gevent is not installed; install the test extra")
 
 
 def until(condition):

@@ -15,7 +15,17 @@ from multiprocessing.reduction import ForkingPickler
 
 import numpy as np
 import pytest
-from support import DEADLINE, MOMENT, QUIET_GEVENT, finish, interrupted, open_descriptors, run, until
+from support import (
+    DEADLINE,
+    MOMENT,
+    QUIET_GEVENT,
+    finish,
+    interrupted,
+    need_gevent,
+    open_descriptors,
+    run,
+    until,
+)
 
 import shmpipe
 
@@ -432,7 +442,7 @@ def test_a_sibling_does_not_keep_the_address_of_a_sender_that_has_exited(fork, s
 
 
 def test_under_gevent_every_wait_lets_other_greenlets_run():
-    pytest.importorskip("gevent", reason="install the test extra")
+    need_gevent()
     text = """
     from gevent import monkey; monkey.patch_all()
     import multiprocessing, gevent, shmpipe

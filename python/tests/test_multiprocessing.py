@@ -312,6 +312,23 @@ def test_a_lock_works_in_an_exit_stack():
     assert not lock.locked()
 
 
+@pytest.mark.parametrize("kind", ["Lock", "RLock"])
+def test_a_repr_names_the_holder_as_the_standard_one_does(kind, fork, start):
+    def views(module):
+        lock = getattr(module, kind)()
+        seen, (here, there) = [repr(lock)], multiprocessing.Pipe()
+        with lock:
+            seen.append(repr(lock))
+            thread = threading.Thread(target=lambda: seen.append(repr(lock)))
+            thread.start()
+            thread.join()
+            finish(start(fork, lambda: there.send(repr(lock))))
+        return [*seen, here.recv()]
+
+    assert views(mp) == views(fork)
+    assert len(set(views(mp))) == 4
+
+
 @pytest.mark.parametrize(("conditions", "locks"), [(mp, multiprocessing), (multiprocessing, mp)])
 def test_a_condition_takes_the_other_modules_lock(conditions, locks, start):
     condition, told = conditions.Condition(locks.RLock()), mp.Event()

@@ -13,7 +13,7 @@ from concurrent.futures import BrokenExecutor, CancelledError
 
 import pytest
 from jobs import die, fail, occupy
-from support import DEADLINE, QUIET_GEVENT, finish, has_ended, is_asleep, run, until
+from support import DEADLINE, QUIET_GEVENT, finish, has_ended, is_asleep, need_gevent, run, until
 
 import shmpipe
 from shmpipe._pool.common.claims import Claims
@@ -320,7 +320,7 @@ with shmpipe.multiprocessing.Pool(1, maxtasksperchild=1) as pool:
 
 
 def test_under_gevent_waits_let_other_greenlets_run_and_those_stay_out_of_the_workers():
-    pytest.importorskip("gevent", reason="install the test extra")
+    need_gevent()
     assert run(sys.executable, QUIET_GEVENT, "-c", GEVENT).stderr == ""
 
 

@@ -31,10 +31,14 @@ class _SemLockView:
         return int(not self._primitive.locked())
 
     def _count(self) -> int:
-        return 0 if isinstance(self._primitive, _native.Semaphore) else self._primitive._depth()
+        if isinstance(self._primitive, _native.Semaphore):
+            return 0
+        return self._primitive._depth() or int(self._primitive._is_held_by_this_process())
 
     def _is_mine(self) -> bool:
-        return self._count() > 0
+        return (
+            not isinstance(self._primitive, _native.Semaphore) and self._primitive._is_held_by_this_thread()
+        )
 
 
 class _Forwarded(property):

@@ -13,22 +13,35 @@ use super::fast_methods::Acquirable;
 use super::holder_died::warn_holder_died;
 use super::pickling::shared_methods;
 use crate::error::OrRaise;
+use crate::thread_exit::this_thread;
 use crate::wait::Block;
 
 /// A lock between threads and processes. If its holder dies, the next taker gets it, with a warning.
 #[pyclass(frozen, weakref, module = "shmpipe")]
-pub struct Lock(pub sync::Lock);
+pub struct Lock(
+    pub sync::Lock,
+    /// The thread that last took it through this object. Relaxed: a thread looks only for its own number.
+    AtomicUsize,
+);
 
 impl Lock {
     pub fn around(inner: sync::Lock) -> Self {
-        Self(inner)
+        Self(inner, AtomicUsize::new(0))
+    }
+
+    /// Says whether the last holder died.
+    #[inline]
+    fn attempt(&self, timeout: Duration) -> shmpipe::Result<bool> {
+        let guard = ManuallyDrop::new(self.0.lock_timeout(timeout)?);
+        self.1.store(this_thread(), Relaxed);
+        Ok(guard.holder_died())
     }
 }
 
 impl Acquirable for Lock {
     #[inline]
     fn try_acquire(&self) -> Option<bool> {
-        Some(ManuallyDrop::new(self.0.lock_timeout(Duration::ZERO).ok()?).holder_died())
+        self.attempt(Duration::ZERO).ok()
     }
 
     #[inline]
@@ -42,13 +55,12 @@ shared_methods! {
 
     #[new]
     fn new() -> PyResult<Self> {
-        sync::Lock::new().map(Self).or_raise()
+        sync::Lock::new().map(Self::around).or_raise()
     }
 
     #[pyo3(signature = (block = Block(true), timeout = None))]
     fn _acquire(&self, py: Python<'_>, block: Block, timeout: Option<f64>) -> PyResult<bool> {
-        let attempt = |slice| Ok(ManuallyDrop::new(self.0.lock_timeout(slice)?).holder_died());
-        take_lock(py, block, timeout, attempt, || self.0.force_unlock())
+        take_lock(py, block, timeout, |slice| self.attempt(slice), || self.0.force_unlock())
     }
 
     /// Whether a living process holds the lock.
@@ -58,6 +70,14 @@ shared_methods! {
 
     fn _depth(&self) -> u64 {
         self.0.is_held_by_this_process().into()
+    }
+
+    fn _is_held_by_this_process(&self) -> bool {
+        self.0.is_held_by_this_process()
+    }
+
+    fn _is_held_by_this_thread(&self) -> bool {
+        self.0.is_held_by_this_process() && self.1.load(Relaxed) == this_thread()
     }
 
     fn _leave_locked(&self) -> bool {
@@ -123,6 +143,14 @@ shared_methods! {
 
     fn _depth(&self) -> u64 {
         self.0.depth()
+    }
+
+    fn _is_held_by_this_process(&self) -> bool {
+        self.0.is_held_by_this_process()
+    }
+
+    fn _is_held_by_this_thread(&self) -> bool {
+        self.0.depth() > 0
     }
 
     fn _leave_locked(&self) -> bool {

@@ -102,6 +102,12 @@ impl RLock {
     pub fn is_locked(&self) -> bool {
         self.outer.is_locked()
     }
+
+    /// Whether some thread of this process holds the lock.
+    #[doc(hidden)]
+    pub fn is_held_by_this_process(&self) -> bool {
+        self.outer.is_held_by_this_process()
+    }
 }
 
 /// Holds an [`RLock`] once, until it is dropped. A forked child's copy holds nothing.
