@@ -263,6 +263,8 @@ def test_only_our_workers_collate_straight_into_our_memory(context, start):
 )
 def test_an_unusual_batch_ends_as_with_the_default_context(samples):
     def outcome(context):
+        # A failed loader that a forked worker collects raises there, and pytest's report of that imports.
+        gc.collect()
         try:
             [batch] = DataLoader(samples, 2, num_workers=1, multiprocessing_context=context, timeout=DEADLINE)
         except (RuntimeError, TypeError) as error:
