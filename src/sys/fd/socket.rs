@@ -112,11 +112,6 @@ pub(crate) fn descriptor_limit() -> usize {
     getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| usize::try_from(soft).unwrap_or(usize::MAX))
 }
 
-/// Whether the peer has yet to read something that was sent.
-pub(crate) fn has_unread_output(socket: BorrowedFd<'_>) -> bool {
-    unread_output(socket) > 0
-}
-
 /// The memory that the peer's unread bytes take, with the kernel's overhead.
 pub(crate) fn unread_output(socket: BorrowedFd<'_>) -> usize {
     queued(socket, libc::TIOCOUTQ as _)

@@ -3,20 +3,26 @@
 //! The kernel counts descriptors in flight for each user, over all sockets and processes, and refuses to send
 //! more past the descriptor limit. So a peer that does not read may be left only a small share of it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
+use std::ops::RangeInclusive;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 
-use crate::sys::fd::socket::{descriptor_limit, has_unread_output};
+use crate::sys::fd::socket::{descriptor_limit, unread_output};
 use crate::sys::process::per_process::PerProcess;
+
+/// What the kernel counts for one unread record, which depends on how it was configured.
+const RECORD_COSTS: RangeInclusive<usize> = 768..=1280;
 
 /// Descriptors of one kind, by the socket that they were sent on.
 pub(in crate::transport) struct InFlight(PerProcess<Counts>);
 
 #[derive(Default)]
 struct Counts {
-    /// A socket is forgotten before it closes.
-    by_socket: HashMap<RawFd, usize>,
+    /// How many each record has, the oldest first. A socket is forgotten before it closes.
+    by_socket: HashMap<RawFd, VecDeque<usize>>,
     total: usize,
+    /// The least that a socket has been seen to hold, which is then one record.
+    record_cost: Option<usize>,
 }
 
 static ATTACHMENTS: InFlight = InFlight(PerProcess::new());
@@ -64,28 +70,39 @@ impl InFlight {
 
 impl Counts {
     fn add(&mut self, socket: BorrowedFd<'_>, count: usize) -> bool {
-        *self.by_socket.entry(socket.as_raw_fd()).or_default() += count;
+        self.by_socket.entry(socket.as_raw_fd()).or_default().push_back(count);
         self.total += count;
         true
     }
 
     fn forget(&mut self, socket: RawFd) {
-        self.total -= self.by_socket.remove(&socket).unwrap_or(0);
+        self.total -= self.by_socket.remove(&socket).into_iter().flatten().sum::<usize>();
     }
 
-    /// At most this many are in flight on `socket`.
+    /// At most this many are in flight on `socket`. The kernel says how far the peer has read, as the peer's
+    /// own cursor could lie.
     fn unread(&mut self, socket: BorrowedFd<'_>) -> usize {
-        if self.by_socket.contains_key(&socket.as_raw_fd()) && !has_unread_output(socket) {
-            self.forget(socket.as_raw_fd());
+        let Some(records) = self.by_socket.get_mut(&socket.as_raw_fd()) else { return 0 };
+        let held = unread_output(socket);
+        let cost = self.record_cost.get_or_insert(*RECORD_COSTS.end());
+        if RECORD_COSTS.contains(&held) {
+            *cost = held.min(*cost);
         }
-        self.by_socket.get(&socket.as_raw_fd()).copied().unwrap_or(0)
+        let read = records.len().saturating_sub(held.div_ceil(*cost));
+        self.total -= records.drain(..read).sum::<usize>();
+        if records.is_empty() {
+            self.forget(socket.as_raw_fd());
+            return 0;
+        }
+        records.iter().sum()
     }
 
     fn has_room(&mut self, count: usize, most: usize) -> bool {
         if self.total + count > most {
-            // SAFETY: a socket that is listed is open.
-            self.by_socket.retain(|&socket, _| has_unread_output(unsafe { BorrowedFd::borrow_raw(socket) }));
-            self.total = self.by_socket.values().sum();
+            for socket in self.by_socket.keys().copied().collect::<Vec<_>>() {
+                // SAFETY: a socket that is listed is open.
+                self.unread(unsafe { BorrowedFd::borrow_raw(socket) });
+            }
         }
         self.total + count <= most
     }

@@ -102,6 +102,22 @@ fn a_peer_that_takes_no_attachments_holds_up_only_its_sender() {
 }
 
 #[test]
+fn a_peer_that_stays_a_few_attachments_behind_holds_up_nobody() {
+    isolated(|| {
+        setrlimit(Resource::RLIMIT_NOFILE, LIMIT, LIMIT).unwrap();
+        let frozen = [Attachment::from(FrozenBuffer::copy_from_slice(b"cold").unwrap())];
+        for (mut here, mut there) in [crate::blocking::local(), Connection::pair().unwrap()] {
+            for sent in 0..LIMIT {
+                here.send_with_timeout(b"", &frozen, Duration::ZERO).unwrap();
+                if sent >= LIMIT / 16 - 2 {
+                    there.recv().unwrap();
+                }
+            }
+        }
+    });
+}
+
+#[test]
 fn a_listener_that_does_not_accept_holds_up_only_its_clients() {
     isolated(|| {
         with_own_user(|uid| {
