@@ -45,7 +45,7 @@ impl SharedDict {
     /// The quick way to an entry that is a file, in the usual case that it and the directories above it are
     /// private: opening those would take as long as all the rest. `None` leaves the verdict to the full walk.
     pub(super) fn open_directly(&self, name: &CStr) -> Option<(File, Status)> {
-        let me = Some(own_uid()).filter(|&uid| !is_ambiguous(uid))?;
+        let me = Some(own_uid()).filter(|&uid| matches!(is_ambiguous(uid), Ok(false)))?;
         let is_private = |status: &Status| status.owner == me && status.permissions & 0o077 == 0;
         let file = self.access.open_without_links(&child_path(&self.path, name)).ok()?;
         let status =

@@ -29,7 +29,7 @@ pub(crate) fn foreign_owner(file: impl AsFd, status: &Status) -> Option<String> 
     }
     // Only a file's owner may set this flag, and the kernel compares the true ids for that.
     let is_owner = || fcntl(&file, FcntlArg::F_SETFL(OFlag::O_NOATIME | OFlag::O_NONBLOCK)).is_ok();
-    (is_ambiguous(status.owner) && !is_owner())
+    (is_ambiguous(status.owner).unwrap_or(true) && !is_owner())
         .then(|| "a user that this user namespace does not map".to_owned())
 }
 

@@ -1,7 +1,7 @@
 //! Telling this process's user from others, also in a user namespace.
 
 use std::fs;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -13,32 +13,40 @@ pub(crate) fn own_uid() -> u32 {
 }
 
 /// Whether `uid`, as the kernel gave it for a peer or a file, could be anybody: a user namespace shows all
-/// the users that it does not map as one, the overflow uid.
-pub(crate) fn is_ambiguous(uid: u32) -> bool {
-    uid == overflow_uid() && !maps_every_user()
+/// the users that it does not map as one, the overflow uid. It fails if no descriptor is left to find out.
+pub(crate) fn is_ambiguous(uid: u32) -> io::Result<bool> {
+    Ok(uid == overflow_uid()? && !maps_every_user()?)
 }
 
-fn overflow_uid() -> u32 {
+fn is_out_of_descriptors(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE))
+}
+
+fn overflow_uid() -> io::Result<u32> {
     const UNREAD: u32 = u32::MAX;
     /// Relaxed: a value on its own.
     static KNOWN: AtomicU32 = AtomicU32::new(UNREAD);
     if KNOWN.load(Relaxed) == UNREAD {
-        let setting = fs::read_to_string("/proc/sys/kernel/overflowuid");
-        KNOWN.store(setting.ok().and_then(|text| text.trim().parse().ok()).unwrap_or(65534), Relaxed);
+        let setting = match fs::read_to_string("/proc/sys/kernel/overflowuid") {
+            Err(error) if is_out_of_descriptors(&error) => return Err(error),
+            setting => setting.ok(),
+        };
+        KNOWN.store(setting.and_then(|text| text.trim().parse().ok()).unwrap_or(65534), Relaxed);
     }
-    KNOWN.load(Relaxed)
+    Ok(KNOWN.load(Relaxed))
 }
 
 /// In doubt it does not.
-fn maps_every_user() -> bool {
-    match fs::read_to_string("/proc/self/uid_map") {
+fn maps_every_user() -> io::Result<bool> {
+    Ok(match fs::read_to_string("/proc/self/uid_map") {
         Ok(map) => {
             let lengths = map.split_whitespace().skip(2).step_by(3);
             lengths.filter_map(|length| length.parse::<u64>().ok()).sum::<u64>() >= u32::MAX.into()
         }
+        Err(error) if is_out_of_descriptors(&error) => return Err(error),
         // A kernel without user namespaces has no such file.
         Err(error) => error.kind() == ErrorKind::NotFound && fs::exists("/proc/self/status").unwrap_or(false),
-    }
+    })
 }
 
 /// Whether the peer of `socket` is provably of our user, for when its uid [`is_ambiguous`]. The proof is

@@ -72,7 +72,9 @@ impl Settings {
         }
         let refusal = if uid != 0 && uid != own {
             format!("user {own} does not talk to user {uid}; allow that with ContextBuilder::allow_user")
-        } else if user::is_ambiguous(uid) && !pid.is_some_and(|pid| user::peer_is_own_user(socket, pid)) {
+        } else if user::is_ambiguous(uid).map_err(|cause| Error::os("check the peer's user", cause))?
+            && !pid.is_some_and(|pid| user::peer_is_own_user(socket, pid))
+        {
             format!(
                 "user {uid} stands for every user that this user namespace does not map; map the peer's user, or let all of them in with ContextBuilder::allow_user"
             )

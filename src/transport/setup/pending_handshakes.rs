@@ -125,6 +125,7 @@ impl PendingHandshakes {
             self.arrivals += 1;
             let had_silent = !self.silent.is_empty();
             match handshake::identify(socket.as_fd(), context.settings()) {
+                Err(why @ Error::Exhausted { .. }) => return Err(why),
                 Err(why) => self.note(why),
                 Ok(credentials) => {
                     let client = Client { socket, credentials, since: Instant::now() };

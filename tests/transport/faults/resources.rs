@@ -4,7 +4,7 @@ use std::fs::File;
 use std::time::{Duration, Instant};
 
 use nix::sys::resource::{Resource, setrlimit};
-use shmpipe::{Attachment, Error};
+use shmpipe::{Attachment, Connection, Error, Listener};
 
 use super::{assert_does_not_spin, drop_root};
 use crate::allocations::live_bytes;
@@ -74,6 +74,18 @@ fn a_listener_at_the_descriptor_limit_says_so_and_recovers(setup: Setup) {
         peer.send(b"welcome").unwrap();
         assert_eq!(peer.recv().unwrap(), b"at last");
         child.join();
+    });
+}
+
+/// Its uid is also that of unmapped users, and telling the two apart takes a descriptor.
+#[test]
+fn the_user_nobody_at_the_descriptor_limit_is_not_called_a_stranger() {
+    isolated(|| {
+        drop_root();
+        let listener = Listener::bind_unique().unwrap();
+        let _client = Connection::connect(listener.address()).unwrap();
+        let _hoarded = hoard(1);
+        assert_mentions(listener.try_accept(), &["RLIMIT_NOFILE"]);
     });
 }
 
