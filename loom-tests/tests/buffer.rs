@@ -258,3 +258,17 @@ fn a_holder_killed_at_any_step_leaks_nothing_and_clears_no_later_use() {
         arena.assert_contents(2);
     });
 }
+
+#[test]
+fn a_sender_finds_its_lease_while_a_newcomer_grows_the_table() {
+    const CHANNEL: u64 = 7;
+    check(2, || {
+        let arena = Arena::new(2);
+        let lease = arena.slots[1];
+        arena.counts().bind(lease, CHANNEL);
+        let newcomer = arena.spawn(|arena| arena.counts().occupy(2));
+        let mapped_before = Counts { words: &arena.words[..SHAPE.row(2)], shape: SHAPE };
+        assert_eq!(mapped_before.leases_of(CHANNEL).next(), Some(lease));
+        newcomer.join().unwrap();
+    });
+}

@@ -157,8 +157,12 @@ impl<'a> Counts<'a> {
         is_in_use(generation).then_some(Slot { index, generation })
     }
 
+    /// Those in this view, even if the table has outgrown it: a sender that overlooked its channel's lease
+    /// would make a second, and the receiver keeps only one.
     pub(crate) fn slots(self) -> impl Iterator<Item = Slot> {
-        (0..self.slots_used().unwrap_or(0)).filter_map(move |index| self.slot(index))
+        (0..self.slots_stated().unwrap_or(0))
+            .take_while(move |&index| self.shape.row(index + 1) <= self.words.len())
+            .filter_map(move |index| self.slot(index))
     }
 
     #[inline]
