@@ -87,6 +87,7 @@ pub fn arenas() -> usize {
 
 /// Also gives up root, for whom descriptors in flight are not limited.
 pub fn limit_descriptors(limit: u64) {
+    crate::support::share_the_user(libc::LOCK_EX);
     setrlimit(Resource::RLIMIT_NOFILE, limit, limit).unwrap();
     if geteuid().is_root() {
         // Descriptors in flight are counted by user, so each test has its own.

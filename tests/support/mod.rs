@@ -1,10 +1,12 @@
 //! Real processes for tests, each with a deadline and none outliving its parent.
 #![allow(dead_code, reason = "each test file uses a part")]
 
+use std::fs::File;
 use std::io::Write;
+use std::os::fd::AsRawFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus};
-use std::sync::mpsc;
+use std::sync::{LazyLock, mpsc};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
@@ -51,7 +53,21 @@ impl Role {
 /// Runs the rest of a test in a process of its own, for tests that fork, count descriptors or set
 /// limits. Declare roles before it.
 pub fn isolated(body: impl FnOnce()) {
-    role("isolated", |_| body()).spawn("").join();
+    let body = |_: &str| {
+        share_the_user(libc::LOCK_SH);
+        body();
+    };
+    role("isolated", body).spawn("").join();
+}
+
+/// The kernel counts descriptors in flight for each user, and only root can give a test a user of its own.
+/// Otherwise a test that lowers the limit waits, with `LOCK_EX`, until no other isolated test runs.
+pub fn share_the_user(lock: libc::c_int) {
+    static PROGRAM: LazyLock<File> = LazyLock::new(|| File::open(env::current_exe().unwrap()).unwrap());
+    if !nix::unistd::geteuid().is_root() {
+        // SAFETY: the call takes any descriptor.
+        assert_eq!(unsafe { libc::flock(PROGRAM.as_raw_fd(), lock) }, 0);
+    }
 }
 
 /// A child that is killed when it is dropped, or when the thread that spawned it ends.
