@@ -9,7 +9,7 @@ use std::{fs, thread};
 use shmpipe::{Address, Attachment, Connection, Error, Listener};
 
 use crate::face::{Setup, assert_mentions, echo_role, numbered, pattern};
-use crate::support::{Process, deadline, isolated};
+use crate::support::{PATIENCE, Process, deadline, isolated};
 
 const SHORT: Duration = Duration::from_millis(5);
 
@@ -44,6 +44,26 @@ fn try_and_timeout_forms_report_an_empty_ring() {
     assert_eq!(there.recv_timeout(Duration::MAX).unwrap(), b"");
     there.try_recv_into(&mut buffer).unwrap();
     assert_eq!(buffer, b"second");
+}
+
+/// A client that is accepted before its hello has come waits aside, where the next could overtake it.
+#[test]
+fn one_threads_connections_are_accepted_in_order() {
+    const CLIENTS: u8 = 8;
+    const ROUNDS: usize = 100;
+    let listener = Listener::bind_unique().unwrap();
+    let address = listener.address();
+    let clients = thread::spawn(move || {
+        for _ in 0..ROUNDS {
+            let clients = Vec::from_iter((0..CLIENTS).map(|_| Connection::connect(&address).unwrap()));
+            let numbers = clients.into_iter().map(|mut client| client.recv().unwrap()[0]);
+            assert_eq!(Vec::from_iter(numbers), Vec::from_iter(0..CLIENTS));
+        }
+    });
+    for number in (0..CLIENTS).cycle().take(ROUNDS * usize::from(CLIENTS)) {
+        listener.accept_timeout(PATIENCE).unwrap().send(&[number]).unwrap();
+    }
+    clients.join().unwrap();
 }
 
 #[test]

@@ -129,6 +129,15 @@ impl PendingHandshakes {
                 Err(why) => self.note(why),
                 Ok(credentials) => {
                     let client = Client { socket, credentials, since: Instant::now() };
+                    // A hello that has just come goes first, so that one thread's connections stay in order.
+                    if had_silent
+                        && !listening.is_shared()
+                        && poll_set.ready().any(|key| self.silent.contains_key(&key))
+                    {
+                        poll_set.add(client.socket.as_fd(), self.arrivals)?;
+                        self.silent.insert(self.arrivals, client);
+                        return Ok(Found::MoreToLookAt);
+                    }
                     if let Some(connection) = self.hear(acceptor, self.arrivals, client)? {
                         return Ok(Found::Client(Box::new(connection)));
                     }

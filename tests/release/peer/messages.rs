@@ -150,9 +150,12 @@ pub fn limit(mut face: Face, leads: bool) {
 /// Many connections between two processes, all open before the first is used.
 pub fn crowd(open: impl Fn() -> Face, listens: bool) {
     let mut faces: Vec<_> = (0..40).map(|_| open()).collect();
+    // No call waits for the last one's answer, as a listener of 0.1.0 can accept two clients out of order.
     for (index, face) in faces.iter_mut().enumerate().rev() {
-        for sends in [!listens, listens] {
-            if sends { face.send(&pattern(index)) } else { face.expect(&pattern(index)) }
-        }
+        let message = if listens { face.recv_with().unwrap().0 } else { pattern(index) };
+        face.send(&message);
+    }
+    if !listens {
+        faces.iter_mut().enumerate().for_each(|(index, face)| face.expect(&pattern(index)));
     }
 }
